@@ -1,0 +1,101 @@
+"""Projector speed beside RTK and ASTRA: ``python -m benchmarks.speed``. Needs an idle machine."""
+
+import argparse
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from benchmarks.measure import RESULTS, best_of, publish, table
+from benchmarks.peers import RTK, astra_2d
+from pnp_ops.data import shepp_logan
+from pnp_ops.geometry import ConeGeometry, FanGeometry, Grid
+from pnp_ops.physics import ConeBeam, FanBeam, Radon
+
+MEMORY_TARGET = 3
+
+
+def compare(
+    case: str, ours: Callable, given: torch.Tensor, peer: str, prepare: Callable, target: int | None
+) -> dict:
+    their_usage, theirs = best_of(2, lambda: prepare(given[0, 0].numpy()))
+    usage, result = best_of(5, lambda: partial(ours, given))
+    difference = result[0, 0].double().numpy() - theirs
+    data_mb = (given.nbytes + result.nbytes) / 1e6
+    return {
+        "case": case,
+        "seconds": usage.seconds,
+        "peer": peer,
+        "peer_seconds": their_usage.seconds,
+        "ratio": their_usage.seconds / usage.seconds,
+        "target": target,
+        "difference": float(np.linalg.norm(difference) / np.linalg.norm(theirs.astype(float))),
+        "memory": usage.peak_mb and (usage.peak_mb + given.nbytes / 1e6) / data_mb,
+    }
+
+
+def cone_beam() -> Iterator[dict]:
+    grid = Grid((256, 256, 256))
+    x = shepp_logan(256).render(grid, supersampling=1)
+    for name, roll, target in (("Workload C", 0, 8), ("C, rolled 1°", 1, 4)):
+        geometry = ConeGeometry.circular(
+            torch.arange(50) * 7.2, 1024, 2048, (384, 384), 2.0, detector_roll_deg=roll
+        )
+        physics, rtk = ConeBeam(grid, geometry), RTK(grid, geometry, torch.get_num_threads())
+        y = physics.A(x)
+        yield compare(f"{name}: forward", physics.A, x, "RTK", rtk.forward, target)
+        yield compare(f"{name}: transpose", physics.A_adjoint, y, "RTK", rtk.transpose, target)
+        yield compare(f"{name}: FDK", physics.fbp, y, "RTK", rtk.fdk, target)
+
+
+def two_dimensions() -> Iterator[dict]:
+    grid = Grid((512, 512))
+    x = shepp_logan(512).render(grid, supersampling=1)
+    fan = FanGeometry.circular(torch.arange(90) * 4, 1024, 2048, 724, 2.0)
+    for name, physics in (
+        ("2D parallel", Radon(grid, torch.arange(90) * 2, 724, 1.0)),
+        ("2D fan", FanBeam(grid, fan)),
+    ):
+        with astra_2d(grid, physics.geometry) as (forward, transpose):
+            for way, ours, theirs, given in (
+                ("forward", physics.A, forward, x),
+                ("transpose", physics.A_adjoint, transpose, physics.A(x)),
+            ):
+                yield compare(f"{name}: {way}", ours, given, "ASTRA", partial(partial, theirs), 5)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--output", type=Path, default=RESULTS)
+    output = parser.parse_args().output
+    flat = list(two_dimensions())
+    for row in flat:
+        row["memory"] = None  # the arrays are too small to show in resident memory
+    rows = [*cone_beam(), *flat]
+    header = ["Case", "Ours (s)", "Peer (s)", "Times faster", "Target", "Difference", "Memory"]
+    body = table(
+        header,
+        [
+            (
+                row["case"],
+                f"{row['seconds']:.3f}",
+                f"{row['peer']} {row['peer_seconds']:.2f}",
+                f"{row['ratio']:.1f}",
+                f"{row['target']}" + ("" if row["ratio"] >= row["target"] else ", **missed**"),
+                f"{row['difference']:.2%}",
+                f"{row['memory']:.2f}" if row["memory"] else "",
+            )
+            for row in rows
+        ],
+    )
+    notes = (
+        "\nDifference is the relative RMS between the two results. Memory is our peak, input and "
+        f"output included, over volume plus projections; the target is under {MEMORY_TARGET}.\n"
+    )
+    publish(output, "speed", "Projector speed", body + notes, rows)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,55 @@
+"""Spectral estimates whose accuracy does not depend on the operator's scale."""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from scipy.linalg import eigvalsh_tridiagonal
+from torch import Tensor
+
+
+def inner(a: Tensor, b: Tensor) -> float:
+    # sum() adds pairwise; norm() and dot() lose several digits on large float32 volumes.
+    return float((a * b).sum())
+
+
+def norm(a: Tensor) -> float:
+    return inner(a, a) ** 0.5
+
+
+def seeded_noise(like: Tensor, seed: int = 0) -> Tensor:
+    """Standard normal noise that leaves the global random state alone."""
+    generator = torch.Generator().manual_seed(seed)
+    return torch.randn(like.shape, generator=generator, dtype=like.dtype).to(like.device)
+
+
+def largest_eigenvalue(
+    operator: Callable[[Tensor], Tensor], start: Tensor, *, tol: float = 1e-4, max_iter: int = 100
+) -> float:
+    """Of a symmetric positive semi-definite operator, approached from below.
+
+    This is the power iteration with Lanczos' extrapolation: the same products, and far fewer of
+    them where the top of the spectrum is crowded, as it is for a stack of similar slices.
+    """
+    current, previous = start / norm(start), None
+    diagonal: list[float] = []
+    off_diagonal: list[float] = []
+    estimate = scale = 0.0
+    for _ in range(max_iter):
+        following = operator(current)
+        # Squares of the products can leave the range of float32.
+        scale = scale or float(following.abs().max())
+        if scale == 0:
+            return 0.0
+        following = following / scale
+        diagonal.append(inner(following, current))
+        following.sub_(current, alpha=diagonal[-1])
+        if previous is not None:
+            following.sub_(previous, alpha=off_diagonal[-1])
+        last = estimate
+        estimate = float(eigvalsh_tridiagonal(np.array(diagonal), np.array(off_diagonal))[-1])
+        off_diagonal.append(norm(following))
+        if estimate - last <= tol * estimate or off_diagonal[-1] <= 1e-6 * estimate:
+            break
+        previous, current = current, following.div_(off_diagonal[-1])
+    return estimate * scale

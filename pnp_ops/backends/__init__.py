@@ -1,0 +1,1 @@
+"""Line integrals and their transposes. Users choose one by name: ``ConeBeam(..., backend=)``."""

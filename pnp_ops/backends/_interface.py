@@ -1,0 +1,88 @@
+"""What a back end is given and what it provides."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from pnp_ops.geometry import Geometry, Grid
+
+
+@dataclass(frozen=True)
+class Layout:
+    """All that fixes a projection besides the per-view vectors. 2D is one slice and one row."""
+
+    grid: Grid
+    rows: int
+    columns: int
+    parallel: bool
+    flat: bool
+
+    @classmethod
+    def of(cls, grid: Grid, geometry: Geometry) -> "Layout":
+        return cls(grid._in_3d(), *geometry._rows_columns, geometry.parallel, grid.ndim == 2)
+
+    def _in_voxels(self, frames: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """Source or direction, pixel (0, 0), v and u, each (views, 3), in (z, y, x) indices."""
+        spacing, origin = frames.new_tensor([self.grid.spacing, self.grid.origin])
+        source, centre, u, v = frames.flip(-1).unbind(1)
+        first = centre - (self.rows - 1) / 2 * v - (self.columns - 1) / 2 * u
+        source = source if self.parallel else source - origin
+        return source / spacing, (first - origin) / spacing, v / spacing, u / spacing
+
+    def rays(self, frames: Tensor) -> Tensor:
+        """(views, 6, 3) in (z, y, x) indices: a point on each ray and its direction.
+
+        Both are affine in the pixel, and are given at pixel (0, 0), per row and per column. The
+        points lie near the grid's middle, so that float32 keeps their accuracy however far away
+        the source and the detector are.
+        """
+        source, first, v, u = self._in_voxels(frames)
+        middle = (frames.new_tensor(self.grid.shape) - 1) / 2
+        centre = first + (self.rows - 1) / 2 * v + (self.columns - 1) / 2 * u
+        beam, start = (source, centre) if self.parallel else (centre - source, source)
+        along = ((middle - start) * beam).sum(1, True) / beam.square().sum(1, True)
+        along = along.detach()  # sliding a point along its ray changes no integral
+        if self.parallel:
+            still = torch.zeros_like(u)
+            return torch.stack([first + along * beam, v, u, beam, still, still], 1)
+        direction = torch.stack([first - source, v, u], 1)
+        point = along[:, None] * direction
+        return torch.cat([point[:, :1] + source[:, None], point[:, 1:], direction], 1)
+
+    def matrices(self, frames: Tensor) -> Tensor:
+        """(views, 3, 4) from (z, y, x, 1) to (row * w, column * w, w).
+
+        w is a voxel's depth over the detector's, both from the source, or 1 for parallel rays.
+        """
+        source, first, v, u = self._in_voxels(frames)
+        beam, start = (source, first) if self.parallel else (first - source, source)
+        # Cross products invert [v u beam] and keep the zeros that mark an upright detector.
+        cross = torch.linalg.cross
+        inverse = torch.stack([cross(u, beam), cross(beam, v), cross(v, u)], 1)
+        inverse = inverse / (inverse[:, 2] * beam).sum(1)[:, None, None]
+        matrices = torch.cat([inverse, -inverse @ start[:, :, None]], 2)
+        if self.parallel:
+            matrices[:, 2] = frames.new_tensor([0, 0, 0, 1])
+        return matrices
+
+
+class Backend(Protocol):
+    """Volumes are (N, z, y, x), projections (N, views, rows, columns), frames (views, 4, 3)."""
+
+    def project(self, volumes: Tensor, frames: Tensor, layout: Layout) -> Tensor:
+        """Line integrals."""
+
+    def backproject(self, projections: Tensor, frames: Tensor, layout: Layout) -> Tensor:
+        """The transpose of :meth:`project`."""
+
+    def frame_gradient(
+        self, volumes: Tensor, projections: Tensor, frames: Tensor, layout: Layout
+    ) -> Tensor:
+        """Gradient of ``<project(volumes), projections>`` with respect to the frames."""
+
+    def add_voxel_driven(
+        self, volumes: Tensor, images: Tensor, frames: Tensor, layout: Layout, *, weighted: bool
+    ) -> None:
+        """Adds the images as sampled where each voxel lands, times 1/w² if ``weighted``."""

@@ -1,0 +1,71 @@
+"""Joseph's method in vectorised C++, for float32 on the CPU."""
+
+import importlib
+from dataclasses import dataclass
+from functools import cache
+from types import ModuleType
+
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from pnp_ops.backends._interface import Layout
+from pnp_ops.backends._torch import TorchBackend
+
+
+@cache
+def _extension() -> ModuleType:
+    return importlib.import_module(f"{__name__}._kernels")
+
+
+def instruction_sets() -> list[str]:
+    """Those that this CPU runs, fastest first; none where the extension was not built."""
+    try:
+        return _extension().instruction_sets()
+    except ImportError:
+        return []
+
+
+def _array(tensor: Tensor) -> NDArray:
+    return tensor.detach().resolve_neg().contiguous().numpy()
+
+
+@dataclass(frozen=True)
+class NativeBackend:
+    instruction_set: str
+
+    def project(self, volumes: Tensor, frames: Tensor, layout: Layout) -> Tensor:
+        projections = volumes.new_empty(len(volumes), len(frames), layout.rows, layout.columns)
+        _extension().project(*self._arguments(volumes, projections, frames, layout))
+        return projections
+
+    def backproject(self, projections: Tensor, frames: Tensor, layout: Layout) -> Tensor:
+        volumes = projections.new_empty(len(projections), *layout.grid.shape)
+        _extension().backproject(*self._arguments(volumes, projections, frames, layout))
+        return volumes
+
+    def frame_gradient(
+        self, volumes: Tensor, projections: Tensor, frames: Tensor, layout: Layout
+    ) -> Tensor:
+        return TorchBackend().frame_gradient(volumes, projections, frames, layout)
+
+    def add_voxel_driven(
+        self, volumes: Tensor, images: Tensor, frames: Tensor, layout: Layout, *, weighted: bool
+    ) -> None:
+        matrices = _array(layout.matrices(frames))
+        for volume, stack in zip(volumes.numpy(), _array(images), strict=True):
+            _extension().add_voxel_driven(
+                volume, stack, matrices, layout.flat, weighted, *self._settings()
+            )
+
+    def _settings(self) -> tuple[str, int]:
+        return self.instruction_set, torch.get_num_threads()
+
+    def _arguments(
+        self, volumes: Tensor, projections: Tensor, frames: Tensor, layout: Layout
+    ) -> tuple[object, ...]:
+        rays, pixels = layout.rays(frames), _array(projections)
+        if layout.flat:  # vectors run along the rows, so the bins become those
+            rays, pixels = rays[:, [0, 2, 1, 3, 5, 4]], pixels.reshape(*pixels.shape[:2], -1, 1)
+        spacing = layout.grid.spacing
+        return _array(volumes), pixels, _array(rays), spacing, layout.flat, *self._settings()

@@ -1,0 +1,103 @@
+// The Python module: checks the arrays, picks the instruction set and releases the GIL.
+#include <nanobind/nanobind.h>
+#include <nanobind/ndarray.h>
+#include <nanobind/stl/array.h>
+#include <nanobind/stl/string.h>
+#include <nanobind/stl/vector.h>
+
+#include "drivers.hpp"
+
+namespace nb = nanobind;
+
+namespace {
+
+using namespace pnp;
+
+template <class T, class Shape> using Array = nb::ndarray<T, Shape, nb::c_contig, nb::device::cpu>;
+using Batch = Array<float, nb::ndim<4>>;
+using Single = Array<float, nb::ndim<3>>;
+
+struct Variant {
+    std::string name;
+    const Kernels *kernels;
+};
+
+std::vector<Variant> supported_variants() {
+    std::vector<Variant> variants;
+#if defined(PNP_X86)
+    if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) {
+        if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq"))
+            variants.push_back({"avx512", &avx512_kernels});
+        variants.push_back({"avx2", &avx2_kernels});
+    }
+#endif
+    variants.push_back({"portable", &portable_kernels});
+    return variants;
+}
+
+const Kernels &kernels_named(const std::string &name) {
+    for (const Variant &variant : supported_variants())
+        if (variant.name == name)
+            return *variant.kernels;
+    throw std::invalid_argument("this CPU has no instruction set '" + name + "'");
+}
+
+void require(bool holds, const char *message) {
+    if (!holds)
+        throw std::invalid_argument(message);
+}
+
+template <class A> std::array<int, 3> last_three(const A &array) {
+    std::array<int, 3> size;
+    for (std::size_t a = 0; a < 3; ++a) {
+        const std::size_t n = array.shape(array.ndim() - 3 + a);
+        // Positions are float32, which counts exactly up to 2^24.
+        require(n > 0 && n < (1 << 23), "each axis must have between 1 and 2^23 elements");
+        size[a] = int(n);
+    }
+    return size;
+}
+
+Box whole(const Single &array) {
+    const auto size = last_three(array);
+    return {array.data(), size, {Index(size[1]) * size[2], size[2], 1}};
+}
+
+template <auto Driver>
+void joseph(Batch volumes, Batch projections, Array<const double, nb::shape<-1, 6, 3>> rays,
+            std::array<double, 3> spacing, bool flat, const std::string &variant, int threads) {
+    const auto shape = last_three(volumes), detector = last_three(projections);
+    require(volumes.shape(0) == projections.shape(0), "the batch sizes differ");
+    require(rays.shape(0) == projections.shape(1), "the view counts differ");
+    require(!flat || (shape[0] == 1 && detector[2] == 1), "2D takes one slice and one column");
+    const Scan scan{rays.data(), detector[0], detector[1], detector[2], shape, spacing, flat};
+    nb::gil_scoped_release released;
+    Driver(kernels_named(variant), scan,
+           {volumes.data(), projections.data(), Index(volumes.shape(0))}, threads);
+}
+
+void voxel_driven(Single volume, Single images, Array<const double, nb::shape<-1, 3, 4>> matrices,
+                  bool flat, bool distance_weighted, const std::string &variant, int threads) {
+    require(matrices.shape(0) == images.shape(0), "the view counts differ");
+    require(!flat || (volume.shape(0) == 1 && images.shape(1) == 1),
+            "2D takes one slice and one row");
+    const Box voxels = whole(volume), pixels = whole(images);
+    nb::gil_scoped_release released;
+    prefer_large_pages(voxels.data, voxels.size[0] * voxels.stride[0]);
+    add_voxel_driven(kernels_named(variant), pixels, matrices.data(), flat, distance_weighted,
+                     voxels, std::max(threads, 1));
+}
+
+} // namespace
+
+NB_MODULE(_kernels, module) {
+    module.def("instruction_sets", [] {
+        std::vector<std::string> names;
+        for (const Variant &variant : supported_variants())
+            names.push_back(variant.name);
+        return names;
+    });
+    module.def("project", joseph<project>);
+    module.def("backproject", joseph<backproject>);
+    module.def("add_voxel_driven", voxel_driven);
+}

@@ -1,0 +1,27 @@
+// Whole projections. Every sum is taken in an order that does not depend on the thread count.
+#pragma once
+
+#include "packing.hpp"
+#include "strips.hpp"
+
+namespace pnp {
+
+// Volumes are contiguous (batch, z, y, x) and projections (batch, views, rows, columns).
+struct Arrays {
+    float *volumes, *projections;
+    Index batch;
+};
+
+// Overwrites the projections.
+void project(const Kernels &kernels, const Scan &scan, Arrays arrays, int threads);
+
+// Overwrites the volumes with the exact transpose of project().
+void backproject(const Kernels &kernels, const Scan &scan, Arrays arrays, int threads);
+
+// Adds to `volume` (z, y, x) each of `images` (views, rows, columns), sampled where the voxels
+// land. `matrices` (views, 3, 4) map (z, y, x, 1) to (row * w, column * w, w). In 2D there is one
+// slice and one row.
+void add_voxel_driven(const Kernels &kernels, const Box &images, const double *matrices,
+                      bool flat, bool distance_weighted, const Box &volume, int threads);
+
+} // namespace pnp

@@ -1,0 +1,57 @@
+// What the drivers ask of an instruction set. variant.cpp is compiled once per set, and only the
+// plain data and function pointers declared here cross that boundary: a shared inline function
+// could be linked from the AVX-512 object and crash an older CPU.
+#pragma once
+
+#include <cstddef>
+
+namespace pnp {
+
+using Index = std::ptrdiff_t;
+
+constexpr int kWidest = 16;     // floats in the widest vector; also the size of every zero margin
+constexpr int kChunkSlabs = 16; // slabs that are packed and swept together
+constexpr int kMaxTaps = 16;    // rays per voxel up to which the upright transpose is used
+
+// A stack of planes with a zero border. Element (slab, line, k) is at
+// data[slab * slab_stride + line * line_stride + k]. Lines -1 to lines + 2 exist unless the stack
+// is flat (one line, never interpolated across), and each line has kWidest zeros on either side.
+struct Slabs {
+    float *data;
+    int slabs, lines, length;
+    int slab_stride, line_stride;
+    bool flat;
+};
+
+// Neighbouring rays of one detector column that advance fastest along the same axis. Ray r passes
+// through point + r * point_step along direction + r * direction_step, in voxel indices ordered
+// (slab, line, k).
+struct Strip {
+    double point[3], point_step[3], direction[3], direction_step[3];
+    int count;
+    bool upright; // all its rays meet a slab on one line, evenly spaced and in rising order
+};
+
+// Joseph sums of a strip over slabs first_slab onwards, without the step length.
+// `rays` is aligned and followed by two margins; `scratch` holds kChunkSlabs + 1 lines.
+using StripKernel = void (*)(const Strip &, const Slabs &, int first_slab, float *rays,
+                             float *scratch);
+
+// Adds one detector image, sampled at the voxels of a tile. `matrix` is 3 x 4: it maps the tile's
+// (slab, line, k, 1) to (line * w, k * w, w) on the image.
+using TileKernel = void (*)(const Slabs &image, const double *matrix, bool distance_weighted,
+                            const Slabs &tile, float *scratch);
+
+// target[c * target_stride + r] = (or +=) source[r * source_stride + c]
+using Transpose = void (*)(const float *source, Index source_stride, float *target,
+                           Index target_stride, int rows, int columns);
+
+struct Kernels {
+    StripKernel project, backproject;
+    TileKernel accumulate_tile;
+    Transpose transpose, transpose_add;
+};
+
+extern const Kernels portable_kernels, avx2_kernels, avx512_kernels;
+
+} // namespace pnp

@@ -1,0 +1,7 @@
+"""Immutable descriptions of grids and scanners. Lengths are in mm."""
+
+from pnp_ops.geometry._base import Geometry
+from pnp_ops.geometry._beams import ConeGeometry, FanGeometry, ParallelGeometry
+from pnp_ops.geometry._grid import Grid
+
+__all__ = ["ConeGeometry", "FanGeometry", "Geometry", "Grid", "ParallelGeometry"]

@@ -1,0 +1,7 @@
+"""Scanners as deepinv physics, and their noise."""
+
+from pnp_ops.physics._noise import TransmissionNoise
+from pnp_ops.physics._radon import Radon
+from pnp_ops.physics._xray import ConeBeam, FanBeam, XRayPhysics
+
+__all__ = ["ConeBeam", "FanBeam", "Radon", "TransmissionNoise", "XRayPhysics"]
