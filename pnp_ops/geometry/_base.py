@@ -212,7 +212,7 @@ class Geometry:
         low, high = self._edges_at_axis()[0].median(0).values
         return bool((low + high).abs() > 0.1 * (high - low))
 
-    def _resampled(self, axes: Sequence[tuple[float, int, int]]) -> Self:
+    def _resampled(self, axes: Sequence[tuple[float, float, int]]) -> Self:
         """With ``count`` pixels, ``step`` apart from index ``first``, along each detector axis."""
         source, centre, *steps = self._frames.unbind(1)
         for which, (first, step, count) in enumerate(reversed(axes)):

@@ -1,0 +1,37 @@
+"""Writing that never leaves half a file behind."""
+
+import os
+import shutil
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+PathLike = str | os.PathLike[str]
+
+
+def require_writable(path: Path) -> None:
+    """Lets a long job fail at its start rather than at its end."""
+    if path.is_dir():
+        raise IsADirectoryError(f"{path} is a folder. Give the name of a file to write.")
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"The folder {path.parent} does not exist. Create it first.")
+    if not os.access(path.parent, os.W_OK):
+        raise PermissionError(f"The folder {path.parent} is not writable. Choose another.")
+
+
+@contextmanager
+def atomic_path(path: PathLike) -> Iterator[Path]:
+    """A scratch path of the same name, which replaces ``path`` if the block succeeds."""
+    target = Path(path)
+    require_writable(target)
+    target = target.resolve()  # write through a link, not over it
+    folder = Path(tempfile.mkdtemp(prefix=".partial-", dir=target.parent))
+    try:
+        scratch = folder / Path(path).name
+        yield scratch
+        with scratch.open("rb+") as written:
+            os.fsync(written.fileno())
+        scratch.replace(target)
+    finally:
+        shutil.rmtree(folder, ignore_errors=True)

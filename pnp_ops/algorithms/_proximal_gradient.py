@@ -1,0 +1,141 @@
+"""Inertial proximal gradient with a relaxed network: the iteration of both LPT and PnP."""
+
+import math
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from deepinv.optim import BaseOptim
+from deepinv.optim.optim_iterators import OptimIterator
+from deepinv.physics import LinearPhysics
+from torch import Tensor
+
+from pnp_ops.algorithms._scales import norms, worst_ratio
+from pnp_ops.priors._relaxed import RelaxedPrior
+
+
+class DivergenceWarning(UserWarning):
+    """An iteration began to diverge, and was taken back."""
+
+
+@dataclass(frozen=True)
+class Settings:
+    max_inertia: float
+    nonnegative: bool
+    network_every: int
+    guard: bool
+
+
+class _Iteration(OptimIterator):
+    """One pass of the LPT paper's Algorithm 1. ``X["est"]`` is its (z, x).
+
+    ``X["caution"]`` scales γ and the inertia, and is 1 until the guard backs off.
+    """
+
+    def __init__(self, settings: Settings, level: Callable[[int], Any]) -> None:
+        super().__init__(has_cost=False)
+        self.settings, self.level = settings, level
+
+    def forward(
+        self,
+        X: dict[str, Any],
+        fidelity: object,
+        prior: RelaxedPrior,
+        params: dict[str, Any],
+        y: Tensor,
+        physics: LinearPhysics,
+    ) -> dict[str, Any]:
+        (z, x), k, t, held = X["est"], X["it"], X["t"], X["held"]
+        residual = physics.A(x) - y
+        halfway = torch.add(x, physics.A_adjoint(residual), alpha=-params["stepsize"])
+        if held is None or k % self.settings.network_every == 0:
+            held = prior.estimate(halfway, self.level(k))
+        gamma = params["lambda"] * params["stepsize"] * X["caution"]
+        next_z = prior.relax(halfway, held, gamma)
+        if self.settings.nonnegative:
+            next_z.clamp_min_(0)
+        next_t = (1 + math.sqrt(1 + 4 * t * t)) / 2
+        inertia = min((t - 1) / next_t, self.settings.max_inertia) * X["caution"]
+        next_x = torch.lerp(next_z, z, -inertia)
+        sizes = {"misfit": norms(residual), "change": norms(next_x - x), "gamma": gamma}
+        return {**X, **sizes, "est": (next_z, next_x), "it": k + 1, "t": next_t, "held": held}
+
+
+class _Guard:
+    """Watches how far the estimate moves in each period: convergence makes that shrink."""
+
+    GROWTH, RETRIES = 3.0, 3
+    FLOOR = 1e-3  # of the image's size; growth below this is of no consequence
+
+    def __init__(self, start: Tensor, period: int) -> None:
+        self.period, self.size = period, norms(start)
+        self.marker, self.best, self.least, self.retries = start, start, math.inf, 0
+
+    def diverging(self, z: Tensor) -> bool:
+        moved = worst_ratio(norms(z - self.marker), self.size)
+        self.marker = z
+        if moved < self.least:
+            self.best, self.least = z, moved
+        return not moved <= min(max(self.GROWTH * self.least, self.FLOOR), 10.0)
+
+
+class ProximalGradient:
+    """One reconstruction, stepped through deepinv's optimiser."""
+
+    def __init__(
+        self,
+        y: Tensor,
+        start: Tensor,
+        prior: RelaxedPrior,
+        level: Callable[[int], Any],
+        stepsize: float,
+        gamma: Tensor,
+        settings: Settings,
+    ) -> None:
+        self.y, self.settings, self.sizes = y, settings, (norms(y), norms(start))
+        self.window, self.gave_up = settings.network_every, False
+        period = settings.network_every * math.ceil(10 / settings.network_every)
+        self.guard = _Guard(start, period) if settings.guard else None
+        params = {"stepsize": stepsize, "lambda": [gamma / stepsize]}
+        self.optimiser = BaseOptim(_Iteration(settings, level), params, prior=prior, max_iter=1)
+        self._restart(start, iteration=0, caution=1.0)
+
+    def step(self, physics: LinearPhysics) -> dict[str, float]:
+        state = self.optimiser.fixed_point.single_iteration(self.state, 0, self.y, physics)
+        self.state = state
+        # The paper returns the extrapolated point, which a constraint does not hold for.
+        self.x = state["est"][0 if self.settings.nonnegative else 1]
+        record = {
+            "misfit": worst_ratio(state["misfit"], self.sizes[0]),
+            "change": worst_ratio(state["change"], self.sizes[1]),
+            "gamma": float(state["gamma"].max()),
+        }
+        exploded = not math.isfinite(record["change"])
+        if self.guard is None:
+            if exploded:
+                raise FloatingPointError(
+                    f"The iteration diverged at step {state['it']}. Lower gamma, or use guard=True."
+                )
+        elif exploded or (state["it"] % self.guard.period == 0 and self.guard.diverging(self.x)):
+            self._back_off(self.guard)
+        return record
+
+    def _restart(self, start: Tensor, iteration: int, caution: float) -> None:
+        self.x = start
+        state = {"est": (start, start), "it": iteration, "t": 1.0, "held": None, "caution": caution}
+        self.state = self.optimiser.init_iterate_fn(self.y, None, state)
+
+    def _back_off(self, guard: _Guard) -> None:
+        guard.retries += 1
+        guard.marker = guard.best
+        self.gave_up = guard.retries > guard.RETRIES
+        remedy = "stopping there" if self.gave_up else "going on with half the gamma and inertia"
+        warnings.warn(
+            f"The iteration was diverging at step {self.state['it']}: back to its steadiest "
+            f"estimate, and {remedy}. The prior may not suit this scan.",
+            DivergenceWarning,
+            stacklevel=2,
+        )
+        self._restart(guard.best, self.state["it"], self.state["caution"] / 2)

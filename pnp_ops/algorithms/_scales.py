@@ -1,0 +1,76 @@
+"""Sizes read from the data, which let every strength be a number without a unit.
+
+Each batch item gets its own.
+"""
+
+import math
+
+import torch
+from deepinv.physics import LinearPhysics
+from torch import Tensor
+
+from pnp_ops._linalg import largest_eigenvalue, seeded_noise
+from pnp_ops.physics import XRayPhysics
+
+_MOST_ROWS = 4096
+# Even exact line integrals differ from those of a voxel grid by about this fraction.
+_MODEL_ERROR = 2e-3
+
+
+def per_item(values: Tensor, like: Tensor) -> Tensor:
+    return values.reshape(-1, *[1] * (like.ndim - 1))
+
+
+def norms(tensor: Tensor) -> Tensor:
+    """(B,). Summed in two stages, as one long float32 sum loses digits."""
+    rows = torch.linalg.vector_norm(tensor, dim=-1)
+    return torch.linalg.vector_norm(rows.reshape(len(tensor), -1), dim=1)
+
+
+def worst_ratio(top: Tensor, bottom: Tensor) -> float:
+    return float(torch.where(top == 0, 0, top / bottom).max())
+
+
+def first_estimate(y: Tensor, physics: LinearPhysics) -> Tensor:
+    if isinstance(physics, XRayPhysics):
+        return physics.fbp(y)
+    x = physics.A_adjoint(y)
+    # The multiple of Aᵀy that fits the data best.
+    return x * per_item((norms(x) / norms(physics.A(x))).square().nan_to_num(), x)
+
+
+def lipschitz(physics: LinearPhysics, x: Tensor) -> float:
+    """``|A|²``, the Lipschitz constant of the gradient of ``|A x - y|² / 2``."""
+    if isinstance(physics, XRayPhysics):
+        return physics._reachable_norm() ** 2
+    return largest_eigenvalue(physics.A_adjoint_A, seeded_noise(x))
+
+
+def column_norm(physics: LinearPhysics, x: Tensor) -> float:
+    """RMS length of a column of A: how strongly the data respond to one voxel."""
+    noise = seeded_noise(x[:1])
+    return float(norms(physics.A(noise))[0] / norms(noise)[0])
+
+
+def noise_level(y: Tensor) -> Tensor:
+    """(B,): the measurements' standard deviation where there is signal, plus the model's error.
+
+    Fourth differences along the last axis cancel all that is smooth, and their median ignores edges.
+    """
+    levels = []
+    for item in y.abs() if y.is_complex() else y:
+        rows = item.reshape(-1, item.shape[-1])
+        rows = rows[torch.linspace(0, len(rows) - 1, min(len(rows), _MOST_ROWS)).long()]
+        signal = rows.abs() >= 0.5 * rows.abs().mean()
+        rough = rows.diff(4)[signal[:, 2:-2]].abs() / math.sqrt(70)
+        deviation = rough.median() / 0.6745 if len(rough) else rows.new_zeros(())
+        levels.append(torch.hypot(deviation, _MODEL_ERROR * rows[signal].abs().mean()))
+    return torch.stack(levels).clamp_min(1e-30)
+
+
+def intensity(x: Tensor) -> Tensor:
+    """(B,): the typical value of an image's matter, whatever the empty space around it."""
+    planes = (x.abs() if x.is_complex() else x).reshape(len(x), -1, *x.shape[-2:])
+    smooth = torch.nn.functional.avg_pool2d(planes, 4, ceil_mode=True).abs().flatten(1)
+    level = (smooth.square().sum(1) / smooth.sum(1)).nan_to_num()
+    return level.clamp_min(1e-30)

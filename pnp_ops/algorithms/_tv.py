@@ -1,0 +1,146 @@
+import math
+from collections.abc import Iterator
+
+import torch
+from deepinv.physics import LinearPhysics
+from torch import Tensor
+
+from pnp_ops._checks import require_positive
+from pnp_ops._linalg import largest_eigenvalue, seeded_noise
+from pnp_ops.algorithms._base import Iterative, Run
+from pnp_ops.algorithms._scales import (
+    column_norm,
+    intensity,
+    noise_level,
+    norms,
+    per_item,
+    worst_ratio,
+)
+from pnp_ops.physics import XRayPhysics
+
+_WEIGHT = 0.5  # of TV at strength 1, in noise levels times the length of a column of A
+_PRIMAL_STEP = 0.01  # how far TV may move a voxel in one iteration, over the image's intensity
+
+
+class TV(Iterative):
+    """Total-variation reconstruction by the Chambolle-Pock algorithm, in 2D and 3D.
+
+    Minimises ``|A x - y|² / 2 + λ Σ |∇x|`` over ``x ≥ 0``. ``∇`` takes forward differences, scaled
+    for anisotropic voxels. λ follows the noise found in ``y``, so the same strength serves any
+    dose and unit; ``history["weight"]`` reports it.
+
+    Args:
+        strength: Multiplies λ. Higher is smoother.
+        max_iter: The most iterations to run.
+        tol: Stop when an iteration changes ``x`` by less than this fraction; 0 never stops.
+        nonnegative: Whether to keep ``x ≥ 0``.
+        long_object: Whether the object goes on past the grid along the rotation axis, so that
+            extra slices are reconstructed and then dropped. By default the data decide.
+    """
+
+    def __init__(
+        self,
+        strength: float = 1.0,
+        *,
+        max_iter: int = 200,
+        tol: float = 3e-4,
+        nonnegative: bool = True,
+        long_object: bool | None = None,
+    ) -> None:
+        super().__init__(max_iter, tol, long_object)
+        self.strength = require_positive(strength, "strength")
+        self.nonnegative = nonnegative
+
+    def _begin(self, y: Tensor, physics: LinearPhysics, start: Tensor) -> Run:
+        weight = _WEIGHT * self.strength * noise_level(y) * column_norm(physics, start)
+        return _ChambollePock(y, physics, start, weight, self.nonnegative)
+
+
+def _dual_metric(y: Tensor, physics: LinearPhysics) -> Tensor | None:
+    """A ramp over the detector's frequencies, level beyond where the views stop overlapping.
+
+    As the metric of the data's dual step it evens out the spectrum of AᵀA. That takes several
+    times fewer iterations, and leaves the minimiser as it is.
+    """
+    if not isinstance(physics, XRayPhysics):
+        return None
+    cycles = torch.arange(y.shape[-1] // 2 + 1, device=y.device, dtype=y.dtype)
+    return (cycles.clamp_min(0.5) / (y.shape[2] / math.pi)).clamp_max(1)
+
+
+def _filtered(values: Tensor, gain: Tensor) -> Tensor:
+    return torch.fft.irfft(torch.fft.rfft(values).mul_(gain), values.shape[-1])
+
+
+class _ChambollePock:
+    window, gave_up = 3, False
+
+    def __init__(
+        self, y: Tensor, physics: LinearPhysics, start: Tensor, weight: Tensor, nonnegative: bool
+    ) -> None:
+        self.y, self.nonnegative, self.weight = y, nonnegative, per_item(weight, start)
+        self.sizes = norms(y), norms(start)
+        tau = _PRIMAL_STEP * intensity(start) / weight
+        self.x = start.clamp_min_(0) if nonnegative else start
+        self.ahead = self.x.clone()
+        spacing = physics.grid.spacing if isinstance(physics, XRayPhysics) else [1] * (start.ndim - 2)
+        self.axis_weights = [min(spacing) / size for size in spacing]
+        self.data_dual = torch.zeros_like(y)
+        # The dual of TV over λ, which lies in the unit ball.
+        self.edge_dual = start.new_zeros(len(spacing), *start.shape)
+
+        self.metric = metric = _dual_metric(y, physics)
+
+        def normal(x: Tensor) -> Tensor:
+            data = physics.A(x)
+            return physics.A_adjoint(data if metric is None else _filtered(data, metric))
+
+        # The two dual steps share the bound τ |Σ^½ K|² < 1. What they leave covers the rough norm.
+        data_norm = largest_eigenvalue(normal, seeded_noise(start) + 0.1, tol=0.01)
+        if data_norm == 0:
+            raise ValueError("The physics measures nothing of this image: A is zero.")
+        self.tau = per_item(tau, start)
+        self.sigma = per_item(0.45 / (tau * data_norm), y)
+        self.edge_sigma = 0.5 / (self.tau * self.weight * 4 * sum(w**2 for w in self.axis_weights))
+
+    def step(self, physics: LinearPhysics) -> dict[str, float]:
+        residual = physics.A(self.ahead) - self.y
+        self._ascend_data(residual)
+        self._ascend_edges()
+        descent = physics.A_adjoint(self.data_dual)
+        for dual, weight, lower, upper in self._axes():
+            scale = self.weight * weight
+            descent[upper].addcmul_(dual[lower], scale)
+            descent[lower].addcmul_(dual[lower], -scale)
+        following = torch.addcmul(self.x, descent, -self.tau, out=self.ahead)
+        if self.nonnegative:
+            following.clamp_min_(0)
+        change = torch.sub(following, self.x, out=self.x)
+        record = {
+            "misfit": worst_ratio(norms(residual), self.sizes[0]),
+            "change": worst_ratio(norms(change), self.sizes[1]),
+            "weight": float(self.weight.max()),
+        }
+        self.x, self.ahead = following, change.add_(following)
+        return record
+
+    def _axes(self) -> Iterator[tuple[Tensor, float, tuple[slice, ...], tuple[slice, ...]]]:
+        for axis, (dual, weight) in enumerate(zip(self.edge_dual, self.axis_weights, strict=True)):
+            before = (slice(None),) * (axis + 2)
+            yield dual, weight, (*before, slice(-1)), (*before, slice(1, None))
+
+    def _ascend_data(self, residual: Tensor) -> None:
+        if self.metric is None:
+            self.data_dual = (self.data_dual + self.sigma * residual) / (1 + self.sigma)
+        else:
+            step = self.sigma * self.metric
+            self.data_dual += _filtered(residual - self.data_dual, step / (1 + step))
+
+    def _ascend_edges(self) -> None:
+        for dual, weight, lower, upper in self._axes():
+            scale = self.edge_sigma * weight
+            dual[lower].addcmul_(self.ahead[upper], scale).addcmul_(self.ahead[lower], -scale)
+        length = torch.mul(self.edge_dual[0], self.edge_dual[0], out=self.ahead)
+        for dual in self.edge_dual[1:]:
+            length.addcmul_(dual, dual)
+        self.edge_dual.mul_(length.clamp_min_(1).rsqrt_())

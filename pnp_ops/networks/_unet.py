@@ -1,0 +1,191 @@
+import math
+from collections.abc import Sequence
+from typing import Any, Self
+
+import torch
+from deepinv.models import Denoiser
+from torch import Tensor, nn
+from torch.nn import functional
+
+from pnp_ops._checks import require_choice, require_count
+
+_PRESETS: dict[str, dict[str, Any]] = {
+    "compact": {},
+    "paper": {
+        "encoder": (32, 32, 64, 64, 128),
+        "decoder": (64, 64, 32, 32),
+        "context": 0,
+        "activation": "silu",
+        "stem": 5,
+        "embedding": 128,
+    },
+}
+_CPU_PIXELS, _GPU_PIXELS = 1 << 16, 1 << 22  # per pass: within the cache, or enough to be busy
+# Artefacts are small beside the image. Amplifying the one and damping the output speeds training.
+_DETAIL_GAIN, _OUTPUT_GAIN = 5.0, 0.1
+
+
+class ResidualUNet(Denoiser):
+    """A 2D residual U-Net without biases, applied slice by slice: ``D(x, level) = x + U(x, level)``.
+
+    ``x`` is (B, C, y, x) or (B, C, z, y, x) of any size, and channels are treated separately.
+    ``D(a x) = a D(x)`` for ``a > 0`` (with a noise level scaled alike), so units do not matter.
+
+    Args:
+        conditioning: What ``level`` is: ``"step"``, the iteration; ``"time"``, from 0 to 1;
+            ``"noise"``, a standard deviation in the units of ``x``; or ``"none"``.
+        encoder: Channels at each resolution, from the finest.
+        decoder: Channels on the way back, from the second coarsest.
+        context: Neighbouring slices on either side that each slice sees. An image, or the end of
+            a volume, stands in for its own missing neighbours.
+        activation: ``"relu"`` or ``"silu"``.
+        stem: Width of the first convolution.
+        embedding: Size of the embedding of a step or time.
+        horizon: All steps from this one on look alike, so that late iterations apply one map.
+    """
+
+    def __init__(
+        self,
+        conditioning: str = "none",
+        *,
+        encoder: Sequence[int] = (16, 32, 64, 96),
+        decoder: Sequence[int] = (64, 32, 16),
+        context: int = 2,
+        activation: str = "relu",
+        stem: int = 3,
+        embedding: int = 32,
+        horizon: int = 100,
+    ) -> None:
+        super().__init__()
+        if len(decoder) != len(encoder) - 1 or stem % 2 == 0 or context < 0:
+            raise ValueError(
+                "The decoder has one stage fewer than the encoder, the stem an odd width, and the "
+                "context zero or more slices."
+            )
+        self.conditioning = require_choice(
+            conditioning, ("none", "step", "time", "noise"), "conditioning"
+        )
+        self.context, self.horizon = context, require_count(horizon, "horizon")
+        self.activation = require_choice(activation, ("relu", "silu"), "activation")
+        self.architecture = {
+            "conditioning": conditioning,
+            "encoder": list(encoder),
+            "decoder": list(decoder),
+            "context": context,
+            "activation": activation,
+            "stem": stem,
+            "embedding": embedding,
+            "horizon": horizon,
+        }
+        self.card: dict[str, Any] = {}  # what the weights' file says of their training
+
+        embedded = embedding if conditioning in ("step", "time") else 0
+        self.embed = nn.Sequential(nn.Linear(8, embedded), nn.SiLU()) if embedded else None
+        inputs = 2 * context + 2 + (conditioning == "noise")
+        self.stem = nn.Conv2d(inputs, encoder[0], stem, padding=stem // 2, bias=False)
+        self.encoder = nn.ModuleList(_Block(n, activation, embedded) for n in encoder)
+        self.decoder = nn.ModuleList(_Block(n, activation, embedded) for n in decoder)
+        self.down = nn.ModuleList(
+            nn.Conv2d(a, b, 2, 2, bias=False) for a, b in zip(encoder, encoder[1:], strict=False)
+        )
+        self.up = nn.ModuleList(
+            nn.ConvTranspose2d(a, b, 2, 2, bias=False)
+            for a, b in zip((encoder[-1], *decoder), decoder, strict=False)
+        )
+        self.skip = nn.ModuleList(
+            nn.Identity() if a == b else nn.Conv2d(a, b, 1, bias=False)
+            for a, b in zip(encoder[-2::-1], decoder, strict=True)
+        )
+        self.head = nn.Conv2d((*encoder[:1], *decoder)[-1], 1, 3, padding=1, bias=False)
+        self.to(memory_format=torch.channels_last)
+
+    @classmethod
+    def preset(cls, name: str, conditioning: str = "none") -> Self:
+        """An untrained ``"compact"`` network, as shipped, or that of the LPT ``"paper"``."""
+        return cls(conditioning, **_PRESETS[require_choice(name, _PRESETS, "network preset")])
+
+    def forward(self, x: Tensor, sigma: float | Tensor | None = None, **kwargs: Any) -> Tensor:
+        """``sigma``, deepinv's name for the level, is a number or one for each batch item."""
+        if x.ndim not in (4, 5) or not x.is_floating_point():
+            raise ValueError(
+                "The network takes real floats of shape (B, C, y, x) or (B, C, z, y, x), "
+                f"not {x.dtype} of shape {tuple(x.shape)}."
+            )
+        depth = x.shape[2] if x.ndim == 5 else 1
+        slices = x.reshape(-1, *x.shape[-2:])
+        levels = self._levels(sigma, x).repeat_interleave(x.shape[1] * depth)
+        pixels = _CPU_PIXELS if x.device.type == "cpu" else _GPU_PIXELS
+        restored = torch.empty_like(slices)
+        for chosen in torch.arange(len(slices)).split(max(1, pixels // slices[0].numel())):
+            stacks = slices[neighbours(chosen, depth, self.context)].to(self.head.weight.dtype)
+            restored[chosen] = self.restore(stacks, levels[chosen])[:, 0].to(x.dtype)
+        return restored.reshape(x.shape)
+
+    def restore(self, stacks: Tensor, levels: Tensor) -> Tensor:
+        """The middle slices (N, 1, y, x) of ``stacks`` (N, 2 context + 1, y, x), at levels (N,)."""
+        middle = stacks[:, self.context, None]
+        local_mean = functional.avg_pool2d(middle, 3, 1, 1, count_include_pad=False)
+        others = [stacks[:, : self.context], stacks[:, self.context + 1 :], local_mean]
+        inputs = [middle, _DETAIL_GAIN * (torch.cat(others, 1) - middle)]
+        if self.conditioning == "noise":
+            inputs.append(_DETAIL_GAIN * levels[:, None, None, None].expand_as(middle))
+        features = torch.cat(inputs, 1)
+        scale: Tensor | float = 1.0
+        if self.activation != "relu":  # only ReLU is scale-equivariant by itself
+            scale = stacks.abs().mean((1, 2, 3), keepdim=True).clamp_min(1e-30)
+            features = features / scale
+        height, width = middle.shape[-2:]
+        block = 2 ** len(self.down)
+        if height % block or width % block:
+            features = functional.pad(features, (0, -width % block, 0, -height % block))
+        correction = self._unet(features.contiguous(memory_format=torch.channels_last), levels)
+        return middle + correction[..., :height, :width] * (_OUTPUT_GAIN * scale)
+
+    def _unet(self, features: Tensor, levels: Tensor) -> Tensor:
+        code = None
+        if self.embed is not None:
+            if self.conditioning == "step":
+                levels = levels.clamp(0, self.horizon).log1p() / math.log1p(self.horizon)
+            phases = levels[:, None] * levels.new_tensor([0.5, 1, 2, 4]) * math.pi
+            code = self.embed(torch.cat([phases.sin(), phases.cos()], 1))
+        features, skips = self.stem(features), []
+        for block, down in zip(self.encoder, self.down, strict=False):
+            skips.append(block(features, code))
+            features = down(skips[-1])
+        features = self.encoder[-1](features, code)
+        for up, skip, block in zip(self.up, self.skip, self.decoder, strict=True):
+            features = block(up(features) + skip(skips.pop()), code)
+        return self.head(features)
+
+    def _levels(self, level: float | Tensor | None, x: Tensor) -> Tensor:
+        if level is None:
+            if self.conditioning in ("noise", "time"):
+                raise ValueError(f"This network needs the {self.conditioning} level: D(x, level).")
+            level = self.horizon
+        levels = torch.as_tensor(level).to(self.head.weight).reshape(-1)
+        if len(levels) not in (1, len(x)):
+            raise ValueError(f"Give one level, or one for each of {len(x)} items, not {len(levels)}.")
+        return levels.expand(len(x))
+
+
+def neighbours(slices: Tensor, depth: int, context: int) -> Tensor:
+    """Indices (n, 2 context + 1) around each slice, within its own volume of ``depth`` slices."""
+    within = (slices % depth)[:, None]
+    return slices[:, None] - within + (within + torch.arange(-context, context + 1)).clamp(0, depth - 1)
+
+
+class _Block(nn.Module):
+    """A residual block. The level only scales its features: a shift would act as a bias."""
+
+    def __init__(self, channels: int, activation: str, embedded: int) -> None:
+        super().__init__()
+        self.first = nn.Conv2d(channels, channels, 3, padding=1, bias=False)
+        self.second = nn.Conv2d(channels, channels, 3, padding=1, bias=False)
+        self.activation = nn.ReLU(inplace=True) if activation == "relu" else nn.SiLU()
+        self.gain = nn.Linear(embedded, channels) if embedded else None
+
+    def forward(self, features: Tensor, code: Tensor | None) -> Tensor:
+        hidden = self.activation(self.first(features))
+        if self.gain is not None:
+            hidden = hidden * (1 + self.gain(code))[:, :, None, None]
+        return self.second(hidden).add_(features)

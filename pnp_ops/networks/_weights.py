@@ -1,0 +1,68 @@
+import hashlib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from pnp_ops._checks import require_choice
+from pnp_ops._files import PathLike
+from pnp_ops._tensor_files import TensorFormat
+from pnp_ops.networks._unet import ResidualUNet
+
+_FORMAT = TensorFormat("weights", 1)
+_SHIPPED = Path(__file__).parent / "weights"
+_NETWORKS = {"ResidualUNet": ResidualUNet}
+
+
+def _checksum(tensors: Mapping[str, Tensor]) -> str:
+    digest = hashlib.sha256()
+    for name in sorted(tensors):
+        digest.update(tensors[name].detach().cpu().contiguous().numpy().tobytes())
+    return digest.hexdigest()
+
+
+def save_weights(network: ResidualUNet, path: PathLike) -> None:
+    """Writes a safetensors file that holds the architecture, ``network.card`` and a checksum."""
+    tensors = {name: tensor.float() for name, tensor in network.state_dict().items()}
+    about = {
+        "network": type(network).__name__,
+        "architecture": network.architecture,
+        "card": network.card,
+        "sha256": _checksum(tensors),
+    }
+    _FORMAT.write(path, tensors, about)
+
+
+def load_weights(path: PathLike) -> ResidualUNet:
+    """The network in a file of :func:`save_weights`, on the CPU. Nothing is unpickled."""
+    tensors, about = _FORMAT.read(path)
+    try:
+        if about["sha256"] != _checksum(tensors):
+            raise ValueError("its checksum does not match")
+        if not all(tensor.isfinite().all() for tensor in tensors.values()):
+            raise ValueError("some weights are not finite")
+        # On the meta device a false architecture allocates nothing, and no random number is drawn.
+        with torch.device("meta"):
+            network = _NETWORKS[about["network"]](**about["architecture"])
+        network.load_state_dict(tensors, assign=True)
+        network.card = dict(about["card"])
+    except (KeyError, TypeError, ValueError, RuntimeError) as error:
+        raise ValueError(f"{path} is damaged: {error}. Copy or train it again.") from error
+    return network.to(memory_format=torch.channels_last).eval()
+
+
+def trained_for(method: str, weights: PathLike) -> Any:
+    """The network for a method, from the name of a shipped set, such as "ct", or from a file."""
+    shipped = {path.name.split("-")[0]: path for path in _SHIPPED.glob(f"*-{method}.safetensors")}
+    if isinstance(weights, str) and weights.isalpha() and not Path(weights).is_file():
+        weights = shipped[require_choice(weights, shipped, f"shipped {method} weights")]
+    network = load_weights(weights)
+    found = network.card.get("method", method)
+    if found.removesuffix("-jacobian") != method.removesuffix("-jacobian"):
+        raise ValueError(
+            f"{weights} was trained for the method {found!r}, not {method!r}. "
+            f"Use that method, or train weights with: pnp-ops train {method}"
+        )
+    return network
