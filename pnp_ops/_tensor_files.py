@@ -20,7 +20,9 @@ class TensorFormat:
     kind: str
     version: int
 
-    def write(self, path: PathLike, tensors: Mapping[str, Tensor], about: Mapping[str, Any]) -> None:
+    def write(
+        self, path: PathLike, tensors: Mapping[str, Tensor], about: Mapping[str, Any]
+    ) -> None:
         header = json.dumps({"kind": self.kind, "version": self.version, **about}, sort_keys=True)
         plain = {name: tensor.detach().cpu().contiguous() for name, tensor in tensors.items()}
         with atomic_path(path) as scratch:

@@ -90,7 +90,7 @@ class LPT(_PlugAndPlay):
     """
 
     _prior_type = LPTPrior
-    _gamma_per_noise = 2.0
+    _gamma_per_noise = 1.3
 
     @classmethod
     def as_published(cls, prior: LPTPrior | None = None, **options: Any) -> Self:
@@ -121,7 +121,7 @@ class PnP(_PlugAndPlay):
     """
 
     _prior_type = DenoiserPrior
-    _gamma_per_noise = 2.0
+    _gamma_per_noise = 1.3
 
     def __init__(
         self,

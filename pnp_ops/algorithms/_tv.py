@@ -18,8 +18,8 @@ from pnp_ops.algorithms._scales import (
 )
 from pnp_ops.physics import XRayPhysics
 
-_WEIGHT = 0.5  # of TV at strength 1, in noise levels times the length of a column of A
-_PRIMAL_STEP = 0.01  # how far TV may move a voxel in one iteration, over the image's intensity
+_WEIGHT = 1.1  # of TV at strength 1, in noise levels times the length of a column of A
+_PRIMAL_STEP = 0.02  # how far TV may move a voxel in one iteration, over the image's intensity
 
 
 class TV(Iterative):
@@ -83,7 +83,9 @@ class _ChambollePock:
         tau = _PRIMAL_STEP * intensity(start) / weight
         self.x = start.clamp_min_(0) if nonnegative else start
         self.ahead = self.x.clone()
-        spacing = physics.grid.spacing if isinstance(physics, XRayPhysics) else [1] * (start.ndim - 2)
+        spacing = (
+            physics.grid.spacing if isinstance(physics, XRayPhysics) else [1] * (start.ndim - 2)
+        )
         self.axis_weights = [min(spacing) / size for size in spacing]
         self.data_dual = torch.zeros_like(y)
         # The dual of TV over λ, which lies in the unit ball.

@@ -121,7 +121,9 @@ def random_phantom(size: float, seed: int = 0, attenuation: float = 0.02) -> Pha
     parts = [Ellipsoid(attenuation, tuple(body))]
     # Bounding spheres that do not meet keep the attenuation from going negative.
     taken: list[tuple[np.ndarray, float]] = []
-    for radius in np.sort(rng.uniform(0.05, 0.3, 150) * rng.uniform(0.4, 1, 150))[::-1] * body.min():
+    for radius in (
+        np.sort(rng.uniform(0.05, 0.3, 150) * rng.uniform(0.4, 1, 150))[::-1] * body.min()
+    ):
         centre = rng.uniform(-1, 1, 3) * body * 0.8
         inside = np.linalg.norm(centre / body) + radius / body.min() < 0.97
         if inside and all(np.linalg.norm(centre - c) > radius + r for c, r in taken):

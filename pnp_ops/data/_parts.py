@@ -82,7 +82,11 @@ class _Workshop:
         return (self.noise(self.log_uniform(0.12, 0.4)).abs() < self.rng.uniform(0.15, 0.4)).float()
 
     def gyroid(self) -> Tensor:
-        a, b, c = (2 * math.pi / period * axis for period in [self.log_uniform(0.25, 0.8)] for axis in self.frame())
+        a, b, c = (
+            2 * math.pi / period * axis
+            for period in [self.log_uniform(0.25, 0.8)]
+            for axis in self.frame()
+        )
         sheet = a.sin() * b.cos() + b.sin() * c.cos() + c.sin() * a.cos()
         return (sheet.abs() < self.rng.uniform(0.25, 0.6)).float()
 
@@ -127,8 +131,11 @@ class _Workshop:
         lengths = [scale * (8 if self.prismatic else 1), scale, scale]
         bases = []
         for axis, length in zip(self.axes, lengths, strict=True):
-            knots = torch.arange(float(axis[0]) - length, float(axis[-1]) + 1.5 * length, length / 2)
-            bases.append(functional.normalize(torch.exp(-4 * ((axis[:, None] - knots) / length) ** 2)))
+            knots = torch.arange(
+                float(axis[0]) - length, float(axis[-1]) + 1.5 * length, length / 2
+            )
+            distance = ((axis[:, None] - knots) / length).clamp(-2, 2)  # no denormal tails
+            bases.append(functional.normalize(torch.exp(-4 * distance**2)))
         values = self.rng.standard_normal([basis.shape[1] for basis in bases], dtype=np.float32)
         field = torch.einsum("zk,kji->zji", bases[0], torch.from_numpy(values))
         return bases[1] @ field @ bases[2].T

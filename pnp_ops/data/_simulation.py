@@ -1,6 +1,7 @@
 """Scans that are not made with the operator that will reconstruct them."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,7 +12,6 @@ from pnp_ops.physics import TransmissionNoise
 from pnp_ops.physics._factory import physics_for
 
 FINE = 2  # voxels and pixels are split this many times along each axis
-WATER = 0.02  # 1/mm, at about 65 keV
 
 
 def coarsened(fine: Tensor) -> Tensor:
@@ -40,6 +40,10 @@ def with_photon_noise(y: Tensor, photons: float, seed: int) -> Tensor:
 
 
 def enclosing_cone(grid: Grid, angles_deg: Tensor, distance: float = 3.0) -> ConeGeometry:
+    return ConeGeometry.circular(angles_deg, **enclosing_cone_settings(grid, distance))
+
+
+def enclosing_cone_settings(grid: Grid, distance: float = 3.0) -> dict[str, Any]:
     """A circular scan that sees all of the grid, its source ``distance`` diameters from the axis.
 
     The magnification is 2, and a pixel is as large as a voxel when seen at the axis.
@@ -52,9 +56,13 @@ def enclosing_cone(grid: Grid, angles_deg: Tensor, distance: float = 3.0) -> Con
     dz, dx = grid.spacing[0], min(grid.spacing[1:])
     width = 2 * radius * source / math.sqrt(source**2 - radius**2)
     shape = math.ceil((high - low) / dz) + 2, math.ceil(width / dx) + 2
-    return ConeGeometry.circular(
-        angles_deg, source, 2 * source, shape, (2 * dz, 2 * dx), (low + high, 0.0)
-    )
+    return {
+        "source_to_axis": source,
+        "source_to_detector": 2 * source,
+        "detector_shape": shape,
+        "pixel_size": (2 * dz, 2 * dx),
+        "detector_offset": (low + high, 0.0),
+    }
 
 
 def fitted(
@@ -68,7 +76,9 @@ def fitted(
         slices = functional.interpolate(slices[None], size, mode="bicubic", antialias=True)[0]
     cos, sin = math.cos(math.radians(angle_deg)), math.sin(math.radians(angle_deg))
     reach = max(height, width) / zoom
-    affine = torch.tensor([[cos, -sin, 0], [sin, cos, 0]]) * reach / torch.tensor([[width], [height]])
+    affine = (
+        torch.tensor([[cos, -sin, 0], [sin, cos, 0]]) * reach / torch.tensor([[width], [height]])
+    )
     where = functional.affine_grid(affine[None], [1, 1, *shape[-2:]], align_corners=False)
     planes = functional.grid_sample(slices[None], where, "bicubic", align_corners=False)
     volume = planes.clamp_min(0)[None]

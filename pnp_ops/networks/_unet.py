@@ -83,8 +83,13 @@ class ResidualUNet(Denoiser):
         self.embed = nn.Sequential(nn.Linear(8, embedded), nn.SiLU()) if embedded else None
         inputs = 2 * context + 2 + (conditioning == "noise")
         self.stem = nn.Conv2d(inputs, encoder[0], stem, padding=stem // 2, bias=False)
-        self.encoder = nn.ModuleList(_Block(n, activation, embedded) for n in encoder)
-        self.decoder = nn.ModuleList(_Block(n, activation, embedded) for n in decoder)
+        # At full resolution a gain would cost as much as a convolution, so it starts one below.
+        self.encoder, self.decoder = (
+            nn.ModuleList(
+                _Block(n, activation, embedded * (i != finest)) for i, n in enumerate(widths)
+            )
+            for widths, finest in ((encoder, 0), (decoder, len(decoder) - 1))
+        )
         self.down = nn.ModuleList(
             nn.Conv2d(a, b, 2, 2, bias=False) for a, b in zip(encoder, encoder[1:], strict=False)
         )
@@ -164,14 +169,20 @@ class ResidualUNet(Denoiser):
             level = self.horizon
         levels = torch.as_tensor(level).to(self.head.weight).reshape(-1)
         if len(levels) not in (1, len(x)):
-            raise ValueError(f"Give one level, or one for each of {len(x)} items, not {len(levels)}.")
+            raise ValueError(
+                f"Give one level, or one for each of {len(x)} items, not {len(levels)}."
+            )
         return levels.expand(len(x))
 
 
 def neighbours(slices: Tensor, depth: int, context: int) -> Tensor:
     """Indices (n, 2 context + 1) around each slice, within its own volume of ``depth`` slices."""
     within = (slices % depth)[:, None]
-    return slices[:, None] - within + (within + torch.arange(-context, context + 1)).clamp(0, depth - 1)
+    return (
+        slices[:, None]
+        - within
+        + (within + torch.arange(-context, context + 1)).clamp(0, depth - 1)
+    )
 
 
 class _Block(nn.Module):

@@ -21,7 +21,7 @@ void backproject(const Kernels &kernels, const Scan &scan, Arrays arrays, int th
 // Adds to `volume` (z, y, x) each of `images` (views, rows, columns), sampled where the voxels
 // land. `matrices` (views, 3, 4) map (z, y, x, 1) to (row * w, column * w, w). In 2D there is one
 // slice and one row.
-void add_voxel_driven(const Kernels &kernels, const Box &images, const double *matrices,
-                      bool flat, bool distance_weighted, const Box &volume, int threads);
+void add_voxel_driven(const Kernels &kernels, const Box &images, const double *matrices, bool flat,
+                      bool distance_weighted, const Box &volume, int threads);
 
 } // namespace pnp

@@ -208,7 +208,8 @@ void project(const Kernels &kernels, const Scan &scan, Arrays arrays, int thread
 }
 
 void backproject(const Kernels &kernels, const Scan &scan, Arrays arrays, int threads) {
-    prefer_large_pages(arrays.volumes, arrays.batch * scan.shape[0] * scan.shape[1] * scan.shape[2]);
+    prefer_large_pages(arrays.volumes,
+                       arrays.batch * scan.shape[0] * scan.shape[1] * scan.shape[2]);
     run_batch(&Projector::backproject, kernels, scan, arrays, threads);
 }
 

@@ -34,7 +34,8 @@ inline void prefer_large_pages([[maybe_unused]] float *data, [[maybe_unused]] In
 class Buffer {
   public:
     explicit Buffer(Index count)
-        : memory_(static_cast<float *>(std::calloc(count + 6 * kWidest, sizeof(float))), std::free) {
+        : memory_(static_cast<float *>(std::calloc(count + 6 * kWidest, sizeof(float))),
+                  std::free) {
         if (!memory_)
             throw std::bad_alloc();
         data_ = memory_.get() + 2 * kWidest - std::uintptr_t(memory_.get()) % 64 / sizeof(float);
@@ -75,7 +76,7 @@ class SlabBuffer {
 
     Slabs holding(const Box &box) const {
         float *data = buffer_.data() + (flat_ ? 0 : line_stride_);
-        return {data,  box.size[0], box.size[1], box.size[2], int(slab_stride_), int(line_stride_),
+        return {data, box.size[0], box.size[1], box.size[2], int(slab_stride_), int(line_stride_),
                 flat_};
     }
     void clear() { std::fill_n(buffer_.data() - kWidest, count_ + kWidest, 0.0f); }
@@ -117,8 +118,9 @@ template <class Visit> void for_each_line(const Box &box, const Slabs &stack, Vi
 
 inline void pack(const Kernels &kernels, const Box &box, const Slabs &stack) {
     if (box.stride[2] == 1)
-        for_each_line(box, stack,
-                      [&](float *array, float *packed) { std::copy_n(array, box.size[2], packed); });
+        for_each_line(box, stack, [&](float *array, float *packed) {
+            std::copy_n(array, box.size[2], packed);
+        });
     else
         for_each_sheet(box, stack, [&](float *array, float *packed, Index stride, int count) {
             kernels.transpose(array, box.stride[2], packed, stride, box.size[2], count);

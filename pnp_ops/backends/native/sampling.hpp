@@ -79,7 +79,8 @@ struct Span {
 };
 
 PNP_INLINE Span covering(double low, double high, int size) {
-    return {int(clamp(low - 2, 0.0, double(size))) / W * W, int(clamp(high + 2, 0.0, double(size)))};
+    return {int(clamp(low - 2, 0.0, double(size))) / W * W,
+            int(clamp(high + 2, 0.0, double(size)))};
 }
 
 // Blends a line with the next one into `target`, whose border is kept at zero.

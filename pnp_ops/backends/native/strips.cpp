@@ -9,7 +9,8 @@
 namespace pnp {
 namespace {
 
-// Ties, as at 45 degrees, go to x and then y whatever the rounding. Same rule as the torch back end.
+// Ties, as at 45 degrees, go to x and then y whatever the rounding. Same rule as the torch back
+// end.
 constexpr double kAxisPreference[3] = {1 - 2e-6, 1 - 1e-6, 1};
 
 struct Heading {
@@ -24,7 +25,9 @@ struct Column {
     const double *view;
     int column;
 
-    double point(int row, int a) const { return view[a] + row * view[3 + a] + column * view[6 + a]; }
+    double point(int row, int a) const {
+        return view[a] + row * view[3 + a] + column * view[6 + a];
+    }
     double direction(int row, int a) const {
         return view[9 + a] + row * view[12 + a] + column * view[15 + a];
     }
@@ -51,9 +54,9 @@ Strip make_strip(const Column &column, int first_row, int row_step, int count,
 }
 
 bool is_upright(const Strip &s, int slabs) {
-    const bool one_line = s.point_step[1] == 0 && s.direction_step[0] == 0 &&
-                          s.direction_step[1] == 0 &&
-                          (s.point_step[0] == 0 || (s.direction[1] == 0 && s.direction_step[2] == 0));
+    const bool one_line =
+        s.point_step[1] == 0 && s.direction_step[0] == 0 && s.direction_step[1] == 0 &&
+        (s.point_step[0] == 0 || (s.direction[1] == 0 && s.direction_step[2] == 0));
     auto spaced = [&](int slab) {
         const double drift = (slab - s.point[0]) * s.direction_step[2];
         const double step =

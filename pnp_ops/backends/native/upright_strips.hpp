@@ -41,9 +41,9 @@ struct Crossings {
     // Rays that touch the volume. Both limits are monotonic in s, so the end slabs decide.
     PNP_INLINE Span rays(int count, int length) const {
         const int a = begin, b = end - 1;
-        return covering(1 + lesser(-start[a] / step[a], -start[b] / step[b]),
-                        greater((length + 1 - start[a]) / step[a], (length + 1 - start[b]) / step[b]),
-                        count);
+        return covering(
+            1 + lesser(-start[a] / step[a], -start[b] / step[b]),
+            greater((length + 1 - start[a]) / step[a], (length + 1 - start[b]) / step[b]), count);
     }
 };
 

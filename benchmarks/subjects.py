@@ -1,0 +1,20 @@
+"""The real volumes, split by subject once and for all."""
+
+import os
+from pathlib import Path
+
+
+def data_folder() -> Path:
+    if "PNP_OPS_DATA" not in os.environ:
+        raise SystemExit("Set PNP_OPS_DATA to the folder of data sets: see docs/benchmarks.md.")
+    return Path(os.environ["PNP_OPS_DATA"])
+
+
+def patients(split: str) -> list[Path]:
+    """In order of name, every fifth patient is for testing and every ninth other for validation."""
+
+    def role(index: int) -> str:
+        return "test" if index % 5 == 0 else "validation" if index % 9 == 3 else "train"
+
+    files = sorted((data_folder() / "ct_sarcoma").glob("STS_*.nii.gz"))
+    return [path for index, path in enumerate(files) if role(index) == split]

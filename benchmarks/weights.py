@@ -1,0 +1,56 @@
+"""Remakes the shipped weights: ``python -m benchmarks.weights [METHOD ...]``. It resumes."""
+
+import argparse
+import shutil
+import tempfile
+from pathlib import Path
+
+from benchmarks.subjects import data_folder, patients
+from pnp_ops.cli import main as pnp_ops
+from pnp_ops.io import read_volume, write_volume
+
+SHIPPED = Path(__file__).parents[1] / "pnp_ops" / "networks" / "weights"
+CREDIT = (
+    "Soft-tissue sarcoma CT: Vallieres et al., TCIA and IBSI, CC BY 3.0. "
+    "Micro-CT of a switch: Till Leissner, CIL User Showcase, Apache-2.0."
+)
+FINE_TUNING = ["--steps", "500", "--scans", "16", "--rounds", "2", "--learning-rate", "1e-3"]
+METHODS = ["lpt", "pnp", "unet", "indi", "lpt-jacobian", "pnp-jacobian"]
+
+
+def lay_out(folder: Path) -> None:
+    """Puts the training and the validation subjects in a folder each."""
+    for split in ("train", "validation"):
+        (folder / split).mkdir()
+        for path in patients(split):
+            shutil.copyfile(path, folder / split / path.name)
+    switch, grid = read_volume(data_folder() / "ct_switch_skyscan" / "001_Rec_NRecon")
+    # Its grey levels put air above zero.
+    write_volume(folder / "train" / "switch.nii", (switch - switch.median()).clamp_min(0), grid)
+
+
+def train(method: str, output: Path, *options: str) -> None:
+    with tempfile.TemporaryDirectory() as scratch:
+        lay_out(Path(scratch))
+        data = [f"{scratch}/train", "--validation", f"{scratch}/validation", "--credit", CREDIT]
+        try:
+            pnp_ops(["train", method, *data, "-o", str(output), *options])
+        except SystemExit as ending:
+            if ending.code:
+                raise
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("methods", nargs="*", default=METHODS)
+    for method in parser.parse_args().methods:
+        if method.endswith("-jacobian"):
+            start = SHIPPED / f"ct-{method.removesuffix('-jacobian')}.safetensors"
+            options = [*FINE_TUNING, "--network", str(start)]
+        else:
+            options = []
+        train(method, SHIPPED / f"ct-{method}.safetensors", *options)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,3 @@
+from pnp_ops.cli import main
+
+main()

@@ -1,0 +1,52 @@
+"""The ``pnp-ops`` command. Each module imports torch only when it runs, so help comes at once."""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Annotated
+
+import typer
+
+from pnp_ops import __version__
+from pnp_ops.cli import _console
+from pnp_ops.cli._demo import demo
+from pnp_ops.cli._inspect import inspect
+from pnp_ops.cli._reconstruct import reconstruct
+from pnp_ops.cli._simulate import simulate
+from pnp_ops.cli._train import train
+
+__all__ = ["main"]
+
+_app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+for _command in (demo, inspect, reconstruct, simulate, train):
+    _app.command()(_command)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        _console.say(f"pnp-ops {__version__}")
+        raise typer.Exit
+
+
+@_app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    """Reconstruct CT scans from few views."""
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Runs the command and exits. With ``PNP_OPS_DEBUG=1`` an error shows its traceback."""
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _console.show_warning
+            _app(arguments, prog_name="pnp-ops")
+    except (ValueError, OSError, FloatingPointError, MemoryError, RuntimeError) as error:
+        out_of_memory = isinstance(error, MemoryError) or "allocate memory" in str(error)
+        if os.environ.get("PNP_OPS_DEBUG"):
+            raise
+        _console.show_error("Out of memory. Try --bin 2." if out_of_memory else str(error))
+        sys.exit(1)

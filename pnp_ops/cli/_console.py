@@ -1,0 +1,47 @@
+"""Results go to standard output; progress, warnings and errors to standard error."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
+from rich.text import Text
+
+_out = Console(highlight=False, markup=False, soft_wrap=True, emoji=False)
+_err = Console(stderr=True, highlight=False, markup=False, soft_wrap=True, emoji=False)
+
+
+def say(text: str) -> None:
+    _out.print(text)
+
+
+def show_warning(message: Warning | str, *where: object, **more: object) -> None:
+    _err.print(Text.assemble(("Warning: ", "bold yellow"), str(message)))
+
+
+def show_error(message: str) -> None:
+    _err.print(Text.assemble(("Error: ", "bold red"), message))
+
+
+@contextmanager
+def progress_bar(title: str, total: int | None) -> Iterator[Callable[[int, str], None]]:
+    """Yields a function that takes the steps done and a short status."""
+    columns = (
+        BarColumn(),
+        MofNCompleteColumn(),
+        TimeElapsedColumn(),
+        TextColumn("{task.description}"),
+    )
+    with Progress(title, *columns, console=_err, redirect_stdout=False) as bar:
+        task, done = bar.add_task("", total=total), 0
+
+        def advance(steps: int, status: str) -> None:
+            nonlocal done
+            # A log file shows no bar, so it gets a line for every tenth of the work.
+            if total and not _err.is_terminal and 10 * steps // total > 10 * done // total:
+                _err.print(f"{title} {steps}/{total} {status}")
+            done = steps
+            bar.update(task, completed=steps, description=status)
+
+        yield advance
+        bar.update(task, completed=max(1, done), total=max(1, done))

@@ -1,0 +1,41 @@
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from pnp_ops.cli import _methods
+from pnp_ops.cli._console import say
+from pnp_ops.cli._methods import Method
+from pnp_ops.cli._simulate import write_simulation
+
+_WIDTH_MM, _PART = 120.0, 8
+
+
+def demo(
+    output: Annotated[Path, Option("--output", "-o", help="The folder to write.")] = Path(
+        "pnp-ops-demo"
+    ),
+    size: Annotated[int, Option(min=24, help="Voxels across.")] = 128,
+    views: Annotated[int, Option(min=2, help="Over a full turn.")] = 20,
+) -> None:
+    """Simulate a sparse cone-beam scan of a phantom, and compare FDK, TV and LPT on it."""
+    from pnp_ops.data import random_part
+    from pnp_ops.data._simulation import FINE, coarsened
+    from pnp_ops.evaluation import psnr, save_slices, ssim
+    from pnp_ops.geometry import Grid
+    from pnp_ops.io import read_scan, write_volume
+
+    grid = Grid((size // 3, size, size), _WIDTH_MM / size)
+    fine = random_part(grid.refined(FINE), _PART)
+    truth = coarsened(fine)
+    scan = read_scan(write_simulation(output, fine, grid, views))
+    shown, scores = {"Truth": truth}, []
+    for method in (Method.FDK, Method.TV, Method.LPT):
+        name = method.upper()
+        x = _methods.run(_methods.build(method), scan, f"{name:<3}").x
+        write_volume(output / f"{method}.nii.gz", x, grid)
+        shown[f"{name}, {psnr(x, truth):.1f} dB"] = x
+        scores.append(f"{name:<4} PSNR {psnr(x, truth):5.1f} dB   SSIM {ssim(x, truth):.3f}")
+    save_slices(output / "comparison.png", shown, grid)
+    say("\n".join(scores))
+    say(f"The scan and the volumes are in {output}. Look at {output / 'comparison.png'}")

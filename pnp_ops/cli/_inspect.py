@@ -1,0 +1,45 @@
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument
+
+from pnp_ops.cli._console import say
+
+
+def _times(values: Iterable[float]) -> str:
+    return " × ".join(f"{value:.5g}" for value in values)
+
+
+def inspect(
+    scan: Annotated[Path, Argument(help="A scan.toml, or the folder that holds it.")],
+) -> None:
+    """Show how a scan is read: its geometry, its corrections and the volume it gives."""
+    import math
+
+    from pnp_ops.algorithms._long_object import Extension
+    from pnp_ops.algorithms._scales import noise_level
+    from pnp_ops.io import read_scan
+
+    data = read_scan(scan)
+    geometry, grid, y = data.geometry, data.grid, data.y
+    angles = geometry.angles_deg
+    extension = Extension.needed(y, data.physics(), None)
+    pitch = geometry._frames[0, 2:].norm(dim=1).tolist()[: grid.ndim - 1][::-1]
+    facts = {
+        "Beam": f"{type(geometry).__name__.removesuffix('Geometry').lower()}, {grid.ndim}D, "
+        f"magnification {geometry.magnification:.4g}",
+        "Views": f"{geometry.n_views}, from {angles[0] + 0:.5g}° to {angles[-1] + 0:.5g}°",
+        "Detector": f"{_times(geometry.detector_shape)} pixels of {_times(pitch)} mm",
+        "Line integrals": f"{y.min():.3g} to {y.max():.3g}, noise about {noise_level(y)[0]:.2g}",
+        "Corrections": " ".join(data.notes) or "None.",
+        "Volume": f"{_times(grid.shape)} voxels of {_times(grid.spacing)} mm, "
+        f"{4e-6 * math.prod(grid.shape):.3g} MB",
+    }
+    if extension.below or extension.above:
+        facts["Long object"] = (
+            f"iterative methods work with {extension.below} more slices below and "
+            f"{extension.above} above"
+        )
+    for name, fact in facts.items():
+        say(f"{name:<16}{fact}")

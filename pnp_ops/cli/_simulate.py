@@ -1,0 +1,83 @@
+from enum import StrEnum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Argument, Option
+
+from pnp_ops.cli._console import say
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+    from pnp_ops.geometry import Grid
+
+
+class Beam(StrEnum):
+    CONE = "cone"
+    FAN = "fan"
+    PARALLEL = "parallel"
+
+
+def simulate(
+    volume: Annotated[
+        Path,
+        Argument(help="NIfTI, TIFF, .npy or a folder of slices, in 1/mm or Hounsfield units."),
+    ],
+    output: Annotated[Path, Option("--output", "-o", help="A folder, or a .toml file, to write.")],
+    views: Annotated[int, Option(min=1, help="Over 360°, or 180° for a parallel beam.")] = 60,
+    beam: Annotated[Beam | None, Option(help="By default cone, or fan for one slice.")] = None,
+    photons: Annotated[float, Option(min=0, help="Per pixel in air; 0 for no noise.")] = 1e5,
+    voxel_size: Annotated[float | None, Option(help="In mm, in place of the file's.")] = None,
+    seed: Annotated[int, Option(min=0, help="Of the noise.")] = 0,
+) -> None:
+    """Simulate a scan of a volume, projected from a grid twice as fine."""
+    from pnp_ops.data._simulation import refined
+    from pnp_ops.geometry import Grid
+    from pnp_ops.io import read_volume
+
+    x, grid = read_volume(volume)
+    grid = grid if voxel_size is None else Grid(grid.shape, voxel_size)
+    say(f"Wrote {write_simulation(output, refined(x), grid, views, beam, photons, seed)}")
+
+
+def write_simulation(
+    output: Path,
+    fine: "Tensor",
+    grid: "Grid",
+    views: int,
+    beam: Beam | None = None,
+    photons: float = 1e5,
+    seed: int = 0,
+) -> Path:
+    import math
+
+    from pnp_ops.data._simulation import enclosing_cone_settings, project_finely, with_photon_noise
+    from pnp_ops.io._description import AngleSteps, Scanner, Volume
+    from pnp_ops.io._toml_scans import write_scan
+
+    beam = beam or (Beam.CONE if grid.ndim == 3 else Beam.FAN)
+    if beam == (Beam.FAN if grid.ndim == 3 else Beam.CONE):
+        raise ValueError(f"A {beam} beam cannot scan a {grid.ndim}D volume. Choose another --beam.")
+    cone = enclosing_cone_settings(grid._in_3d())
+    rows, columns = cone["detector_shape"]
+    (dv, du), distances = cone["pixel_size"], ("source_to_axis", "source_to_detector")
+    settings = {name: cone[name] for name in distances}
+    if beam == Beam.PARALLEL:
+        rows, dv, du, settings = grid.shape[0], dv / 2, du / 2, {}
+    scanner = Scanner(
+        beam=beam.value,
+        angles=AngleSteps(step=(180 if beam == Beam.PARALLEL else 360) / views, count=views),
+        pixel_size=[dv, du] if grid.ndim == 3 else du,
+        **settings,
+    )
+    geometry = scanner.geometry(output, (views, *(rows, columns)[3 - grid.ndim :]))
+    y = project_finely(fine, grid, geometry)
+    if photons and y.max() > math.log(photons) + 5:
+        raise ValueError(
+            f"No photon gets through: the line integrals reach {y.max():.3g}. The volume must be "
+            "in 1/mm (water is 0.02) or Hounsfield units. Rescale it, set --voxel-size, or pass "
+            "--photons 0."
+        )
+    y = with_photon_noise(y, photons, seed) if photons else y
+    layout = Volume(shape=[*grid.shape], voxel_size=[*grid.spacing], center=[*grid.center])
+    return write_scan(output, y[0, 0], scanner, layout)

@@ -1,0 +1,59 @@
+from collections.abc import Mapping
+
+import numpy as np
+from matplotlib.figure import Figure
+from torch import Tensor
+
+from pnp_ops._files import PathLike, atomic_path
+from pnp_ops.geometry import Grid
+
+_PANEL_INCHES = 4.0
+
+
+def save_slices(path: PathLike, volumes: Mapping[str, Tensor], grid: Grid) -> None:
+    """Draws the three orthogonal middle slices of each volume (or each image) to scale.
+
+    Args:
+        path: A picture file, such as ``.png``.
+        volumes: By title, each of ``grid.shape`` with or without batch and channel axes. All are
+            shown in the grey scale of the first.
+        grid: Gives the axes in mm.
+    """
+    cuts = [0] if grid.ndim == 2 else [0, 1, 2]
+    box = grid._in_3d()
+    planes = [
+        [
+            x.detach().reshape(box.shape).select(cut, box.shape[cut] // 2).cpu().numpy()
+            for cut in cuts
+        ]
+        for x in volumes.values()
+    ]
+    top = float(np.quantile(np.concatenate([plane.ravel() for plane in planes[0]]), 0.998))
+    # One volume gets a row; several get a column each, as tall as their slices are.
+    heights = [1.0, *[min(1.5, max(0.2, box.size[0] / box.size[2]))] * (len(cuts) - 1)]
+    if len(volumes) == 1:
+        figure = Figure((_PANEL_INCHES * len(cuts) + 1, _PANEL_INCHES), layout="constrained")
+        axes = figure.subplots(1, len(cuts), squeeze=False)
+        figure.suptitle(next(iter(volumes)))
+    else:
+        size = 0.75 * _PANEL_INCHES * np.array([len(volumes) + 0.4, sum(heights) + 0.35])
+        figure = Figure(tuple(size), layout="constrained")
+        axes = figure.subplots(len(cuts), len(volumes), squeeze=False, height_ratios=heights).T
+        for column, title in zip(axes, volumes, strict=True):
+            column[0].set_title(title)
+    for index, (panels, slices) in enumerate(zip(axes, planes, strict=True)):
+        for cut, panel, plane in zip(cuts, panels, slices, strict=True):
+            up, across = (axis for axis in range(3) if axis != cut)
+            extent = [
+                box.center[a] + side * box.size[a] / 2 for a in (across, up) for side in (-1, 1)
+            ]
+            shown = panel.imshow(
+                plane, "gray", vmin=0, vmax=max(top, 1e-30), origin="lower", extent=extent
+            )
+            if index == 0:
+                panel.set(xlabel=f"{'zyx'[across]} (mm)", ylabel=f"{'zyx'[up]} (mm)")
+            else:
+                panel.set(xticks=[], yticks=[])
+    figure.colorbar(shown, ax=axes, shrink=0.7, label="attenuation (1/mm)")
+    with atomic_path(path) as scratch:
+        figure.savefig(scratch, dpi=110)

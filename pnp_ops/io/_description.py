@@ -1,0 +1,196 @@
+"""The keys of ``scan.toml``, and the geometry that they describe."""
+
+import difflib
+import tomllib
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import numpy as np
+import pydantic
+from numpy.typing import NDArray
+from pydantic import BaseModel, ConfigDict, Field, PositiveFloat, PositiveInt
+
+from pnp_ops.geometry import ConeGeometry, FanGeometry, Geometry, Grid, ParallelGeometry
+from pnp_ops.io._text import read_numbers, read_text
+
+VERSION = 1
+_MISALIGNMENT = ("axis_offset", "detector_roll_deg", "detector_tilt_deg", "detector_slant_deg")
+_BEAMS: dict[str, type[Geometry]] = {
+    "cone": ConeGeometry,
+    "fan": FanGeometry,
+    "parallel": ParallelGeometry,
+}
+
+
+class _Table(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, strict=True)
+
+
+class Projections(_Table):
+    files: str
+    values: Literal["intensity", "line-integrals"]
+    rotation_axis: Literal["vertical", "horizontal"] = "vertical"
+    flats: str | None = None
+    darks: str | None = None
+    air: PositiveFloat | None = None
+    suppress_rings: bool | None = None
+
+
+class AngleSteps(_Table):
+    start: float = 0.0
+    step: float
+    count: PositiveInt | None = None
+
+
+def _kind_of_angles(value: object) -> str:
+    kinds = {str: "file", list: "list"}
+    return kinds.get(type(value), "steps")
+
+
+Angles = Annotated[
+    Annotated[AngleSteps, pydantic.Tag("steps")]
+    | Annotated[list[float], pydantic.Tag("list")]
+    | Annotated[str, pydantic.Tag("file")],
+    pydantic.Discriminator(_kind_of_angles),
+]
+
+
+class Scanner(_Table):
+    beam: Literal["cone", "fan", "parallel"]
+    angles: Angles | None = None
+    source_to_axis: PositiveFloat | None = None
+    source_to_detector: PositiveFloat | None = None
+    pixel_size: PositiveFloat | list[PositiveFloat] | None = None
+    detector_offset: float | list[float] | None = None
+    axis_offset: float | None = None
+    detector_roll_deg: float | None = None
+    detector_tilt_deg: float | None = None
+    detector_slant_deg: float | None = None
+    feed_per_turn: float | None = None
+    vectors: str | None = None
+
+    def geometry(self, folder: Path, shape: tuple[int, ...]) -> Geometry:
+        """For measurements of this shape: (views, rows, columns) or (views, bins)."""
+        views, *detector = shape
+        if self.vectors is not None:
+            self._require_keys({"vectors"}, set(), "beside vectors")
+            rows = read_numbers(folder / self.vectors, 12 if len(detector) == 2 else 6)
+            _require_same_count(len(rows), views, "lines of vectors")
+            return _BEAMS[self.beam].from_vectors(rows, detector)
+
+        distances = [] if self.beam == "parallel" else ["source_to_axis", "source_to_detector"]
+        optional = {"detector_offset", "axis_offset", "detector_slant_deg"}
+        if len(detector) == 2:
+            optional |= set(_MISALIGNMENT)
+            if isinstance(self.detector_offset, float):
+                raise ValueError("geometry.detector_offset needs two numbers in 3D: [v, u].")
+        if self.beam == "cone":
+            optional.add("feed_per_turn")
+        kind = f"for a {len(shape)}D {self.beam} beam"
+        self._require_keys({"angles", "pixel_size", *distances}, optional, kind)
+        make: Any = (
+            ConeGeometry.helical if self.feed_per_turn is not None else _BEAMS[self.beam].circular
+        )  # type: ignore[attr-defined]
+        return make(
+            self._angles_deg(folder, views),
+            *(getattr(self, name) for name in distances),
+            detector if len(detector) == 2 else detector[0],
+            self.pixel_size,
+            **self.model_dump(include=optional, exclude_none=True),
+        )
+
+    def _require_keys(self, needed: set[str], optional: set[str], kind: str) -> None:
+        given = set(self.model_dump(exclude_none=True)) - {"beam"}
+        if missing := sorted(needed - given):
+            raise ValueError(f"[geometry] lacks {', '.join(missing)}. Add it {kind}.")
+        if unused := sorted(given - needed - optional):
+            raise ValueError(f"geometry.{unused[0]} has no meaning {kind}. Remove it.")
+
+    def _angles_deg(self, folder: Path, views: int) -> NDArray:
+        if isinstance(self.angles, AngleSteps):
+            _require_same_count(self.angles.count or views, views, "angles")
+            if self.angles.step == 0:
+                raise ValueError("geometry.angles.step is 0. Give the degrees between two views.")
+            return self.angles.start + self.angles.step * np.arange(views)
+        listed = self.angles
+        angles = (
+            read_numbers(folder / listed, 1)[:, 0] if isinstance(listed, str) else np.array(listed)
+        )
+        _require_same_count(len(angles), views, "angles")
+        return angles
+
+
+def _require_same_count(described: int, views: int, what: str) -> None:
+    if described != views:
+        raise ValueError(
+            f"There are {described} {what} but {views} projection images. Check that "
+            "projections.files matches every view, and no flat or dark."
+        )
+
+
+class Volume(_Table):
+    shape: list[PositiveInt] | None = Field(None, min_length=2, max_length=3)
+    voxel_size: PositiveFloat | list[PositiveFloat] | None = None
+    center: list[float] | None = None
+
+    def grid(self, geometry: Geometry) -> Grid:
+        """What is not given follows from what the detector sees."""
+        if self.shape and self.voxel_size and self.center:
+            return Grid(self.shape, self.voxel_size, self.center)
+        seen = geometry.default_grid()
+        if self.shape and len(self.shape) != seen.ndim:
+            raise ValueError(f"volume.shape needs {seen.ndim} numbers for this {seen.ndim}D scan.")
+        spacing = Grid(seen.shape, self.voxel_size or seen.spacing).spacing
+        spanning = [max(1, round(s / d)) for s, d in zip(seen.size, spacing, strict=True)]
+        return Grid(self.shape or spanning, spacing, self.center or seen.center)
+
+
+class Description(_Table):
+    version: int = VERSION
+    projections: Projections
+    geometry: Scanner
+    volume: Volume = Volume()
+
+
+_TABLES: dict[str, type[_Table]] = {
+    "": Description,
+    "projections": Projections,
+    "geometry": Scanner,
+    "geometry.angles": AngleSteps,
+    "volume": Volume,
+}
+
+
+def read_description(path: Path) -> Description:
+    try:
+        content = tomllib.loads(read_text(path))
+    except tomllib.TOMLDecodeError as error:
+        raise ValueError(
+            f"{path} is not valid TOML: {error}. Text needs straight quotes, paths forward "
+            "slashes, and numbers a point as the decimal mark."
+        ) from error
+    if content.get("version", VERSION) not in range(1, VERSION + 1):
+        raise ValueError(
+            f"{path} has version {content['version']!r}, but this release reads up to {VERSION}. "
+            "Upgrade pnp-ops."
+        )
+    try:
+        return Description.model_validate(content)
+    except pydantic.ValidationError as error:
+        # A value that fits no member of a union is reported once for each; the first will do.
+        problems = dict(reversed([_explain(problem) for problem in error.errors()]))
+        raise ValueError(f"{path}: " + " ".join(reversed(problems.values()))) from None
+
+
+def _explain(problem: Any) -> tuple[str, str]:
+    parts = [str(part) for part in problem["loc"] if part != "steps" or problem["loc"][-1] == part]
+    table = max((name for name in _TABLES if ".".join(parts[:-1]).startswith(name)), key=len)
+    name = parts[len(table.split(".")) if table else 0]
+    key, known = f"{table}.{name}".lstrip("."), list(_TABLES[table].model_fields)
+    if problem["type"] == "extra_forbidden":
+        close = difflib.get_close_matches(name.lower(), known, 1)
+        mend = f"Did you mean {close[0]}?" if close else f"The keys there are {', '.join(known)}."
+        return key, f"Unknown key {key}. {mend}"
+    if problem["type"] == "missing":
+        return key, f"{key} is missing: add it."
+    return key, f"{key} is {problem['input']!r}. {problem['msg']}."

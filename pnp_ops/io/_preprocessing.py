@@ -1,0 +1,77 @@
+"""From detector counts to line integrals. Images are (..., rows, columns)."""
+
+import numpy as np
+import torch
+from scipy import ndimage
+from torch import Tensor
+from torch.nn import functional
+
+from pnp_ops._checks import require_positive
+
+_AIR_SHARE = 0.05  # of the pixels: the brightest, which are taken to see only air
+_RING_WIDTH = 9
+
+
+def line_integrals(counts: Tensor, air: float | Tensor, floor: float = 0.5) -> Tensor:
+    """``log(air / max(counts, floor))``: finite, with finite gradients, for any count.
+
+    Args:
+        counts: Intensities with the dark level taken off.
+        air: What a pixel reads with nothing in the beam; broadcasts against ``counts``.
+        floor: Stands in for any lower count, zero and negative ones included.
+    """
+    return torch.log(air / counts.clamp_min(require_positive(floor, "floor")))
+
+
+def _local_median(image: Tensor, size: tuple[int, int]) -> Tensor:
+    return torch.from_numpy(ndimage.median_filter(image.numpy(), size, mode="mirror"))
+
+
+def dead_pixels(counts: Tensor, flat: Tensor | None) -> Tensor:
+    """(rows, columns): pixels that give no number, hardly respond, or are stuck at one value."""
+    blank = ~counts.isfinite().any(0)
+    spread, mean = (part.nan_to_num(0, 0, 0) for part in torch.std_mean(counts, 0, correction=0))
+    usual = _local_median(mean, (5, 5))
+    stuck = (spread < 0.05 * _local_median(spread, (5, 5))) & ((mean - usual).abs() > 0.1 * usual)
+    if flat is None:
+        # Relative to neighbours that get plenty of light, so that a deep shadow is not mistaken.
+        return blank | stuck | ((mean < 0.02 * usual) & (usual > 0.05 * usual.max()))
+    response = flat.nan_to_num(0, 0, 0)
+    return blank | stuck | (response <= 0.2 * _local_median(response, (5, 5)).clamp_min(0))
+
+
+def fill_(images: Tensor, missing: Tensor) -> None:
+    """Gives each missing pixel the mean of its known neighbours, working inwards from the rim."""
+    missing, offsets = missing.clone(), torch.tensor([[-1, 0], [1, 0], [0, -1], [0, 1]])
+    last = torch.tensor(missing.shape) - 1
+    images[:, missing] = 0
+    while missing.any() and not missing.all():
+        pixels = missing.nonzero()
+        rows, columns = (pixels[:, None] + offsets).clamp_min(0).minimum(last).unbind(-1)
+        known = (~missing[rows, columns]).sum(1)
+        rim = known > 0
+        row, column = pixels[rim].unbind(1)
+        images[:, row, column] = images[:, rows[rim], columns[rim]].sum(2) / known[rim]
+        missing[row, column] = False
+
+
+def air_per_view(counts: Tensor) -> Tensor:
+    """(views, 1, 1): each view's median over the pixels that are brightest throughout the scan."""
+    # Smoothed, so that the choice does not favour pixels for their own gain or noise.
+    typical = functional.avg_pool2d(
+        counts.mean(0)[None], 7, 1, 3, count_include_pad=False
+    ).flatten()
+    air = typical >= float(np.quantile(typical.numpy(), 1 - _AIR_SHARE))
+    return counts.flatten(1)[:, air].median(1).values[:, None, None]
+
+
+def ring_pattern(y: Tensor) -> Tensor:
+    """(rows, columns): the small, narrow offsets that a pixel adds to every view.
+
+    A wall around the rotation axis also looks the same in every view. Limiting the pattern to its
+    own usual size leaves such real edges nearly whole.
+    """
+    mean = y.mean(0)
+    pattern = mean - _local_median(mean, (1, _RING_WIDTH))
+    limit = 2 * float(np.quantile(pattern.abs().numpy(), 0.8))
+    return pattern.clamp(-limit, limit)

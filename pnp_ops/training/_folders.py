@@ -1,0 +1,89 @@
+"""Training examples from a user's folder of volumes or scans."""
+
+from functools import partial
+from pathlib import Path
+
+from natsort import natsorted
+from torch import Tensor
+
+from pnp_ops.io import read_scan, read_volume
+from pnp_ops.io._images import is_image
+from pnp_ops.io._volumes import VOLUME_ENDINGS
+from pnp_ops.physics import XRayPhysics
+from pnp_ops.training._examples import Examples, MeasuredScans, SimulatedScans
+
+
+def examples_in(
+    data: Path,
+    validation: Path | None,
+    scanner: Path | None,
+    *,
+    views: tuple[int, int],
+    binning: int,
+    procedural: float,
+) -> tuple[Examples, Examples | None, dict[str, list[str]]]:
+    """The training examples, the validation examples, and the names of the subjects of each."""
+    subjects = _subjects(data)
+    if validation is not None:
+        held_out = _subjects(validation)
+    else:
+        held_out = subjects[2::10]
+        subjects = [subject for subject in subjects if subject not in held_out]
+    if shared := {s.resolve() for s in subjects} & {s.resolve() for s in held_out}:
+        raise ValueError(f"{min(shared).name} is in both the training and the validation data.")
+    measured = {_is_scan(subject) for subject in subjects + held_out}
+    if len(measured) > 1:
+        raise ValueError(f"{data} mixes scans and volumes. Keep one kind in it.")
+    if True in measured and scanner is not None:
+        raise ValueError("Scans bring their own geometry. Leave out --scan.")
+    if False in measured and scanner is None and binning > 1:
+        raise ValueError("--bin applies to scans. Leave it out, or give --scan.")
+    geometry = None if scanner is None else read_scan(scanner).geometry.binned(binning)
+
+    def examples(paths: list[Path]) -> Examples:
+        if True in measured:
+            return MeasuredScans([partial(_load_scan, p, binning) for p in paths], views=views)
+        volumes = [_load_volume(path) for path in paths]
+        return SimulatedScans(volumes, geometry, views=views, procedural=procedural)
+
+    names = {"training": [s.name for s in subjects], "validation": [s.name for s in held_out]}
+    return examples(subjects), examples(held_out) if held_out else None, names
+
+
+def _is_scan(path: Path) -> bool:
+    return path.suffix.lower() == ".toml" or (path / "scan.toml").is_file()
+
+
+def _subjects(folder: Path) -> list[Path]:
+    if not folder.exists():
+        raise FileNotFoundError(f"There is no folder {folder}.")
+    if folder.is_file() or _is_scan(folder):
+        return [folder]
+    found = [
+        path
+        for path in natsorted(folder.iterdir())
+        if not path.name.startswith(".")
+        and (
+            _is_scan(path) or any(map(is_image, path.iterdir()))
+            if path.is_dir()
+            else path.name.lower().endswith(VOLUME_ENDINGS)
+        )
+    ]
+    if not found:
+        raise FileNotFoundError(
+            f"{folder} holds no volumes ({', '.join(VOLUME_ENDINGS)}, or folders of slices) and "
+            "no folders with a scan.toml."
+        )
+    return found
+
+
+def _load_scan(path: Path, binning: int) -> tuple[Tensor, XRayPhysics, None]:
+    scan = read_scan(path).binned(binning)
+    return scan.y, scan.physics(), None
+
+
+def _load_volume(path: Path) -> Tensor:
+    x = read_volume(path)[0]
+    if not x.max() > max(0, x.min()):
+        raise ValueError(f"{path} is empty or uniform. Leave it out.")
+    return x

@@ -1,0 +1,156 @@
+"""The one training loop. A task says what to learn; this says how."""
+
+import copy
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import asdict, dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any, Protocol
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from pnp_ops._checks import require_choice, require_count, require_positive
+from pnp_ops._tensor_files import TensorFormat
+from pnp_ops.training._soap import Soap
+
+_CHECKPOINT = TensorFormat("checkpoint", 1)
+
+_OPTIMISERS: dict[str, Callable[..., torch.optim.Optimizer]] = {
+    "soap": Soap,
+    "adam": partial(torch.optim.Adam, betas=(0.9, 0.99)),
+}
+
+Progress = Callable[[int, Mapping[str, float]], object]
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """How long and how fast to train.
+
+    Attributes:
+        steps: Of the optimiser, whose rate rises over ``warmup`` steps, then falls as a cosine.
+        optimiser: ``"soap"``, which is Adam in a basis fitted to each layer and needs far fewer
+            steps, or plain ``"adam"``.
+        batch: Patches in a step.
+        patch: Their width in pixels.
+        learning_rate: At its peak.
+        warmup: At most a tenth of the steps is used for it.
+        averaging: Decay of the running mean of the weights, which is what training returns.
+        clip: Bound on the gradient's norm.
+        checkpoint_every: Steps between validations, each of which writes a checkpoint.
+        seed: Fixes the initial weights, the scans and the patches.
+    """
+
+    steps: int = 12000
+    optimiser: str = "soap"
+    batch: int = 4
+    patch: int = 64
+    learning_rate: float = 3e-3
+    warmup: int = 200
+    averaging: float = 0.998
+    clip: float = 0.1
+    checkpoint_every: int = 500
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        for name in ("steps", "batch", "patch", "checkpoint_every"):
+            require_count(getattr(self, name), name)
+        require_choice(self.optimiser, _OPTIMISERS, "optimiser")
+        require_positive(self.learning_rate, "learning_rate")
+
+    def _rate(self, step: int) -> float:
+        rise = min(1, (step + 1) / max(1, min(self.warmup, self.steps // 10)))
+        return self.learning_rate * rise * (1 + math.cos(math.pi * step / self.steps)) / 2
+
+
+class Task(Protocol):
+    def starts_round(self, step: int) -> bool:
+        """Whether :meth:`prepare` makes data from the weights as they are at this step."""
+
+    def prepare(self, step: int, averaged: Any) -> None:
+        """Makes whatever data this step needs and the disk lacks."""
+
+    def loss(self, network: Any, step: int, rng: np.random.Generator) -> Tensor: ...
+
+    def validate(self, averaged: Any, step: int) -> dict[str, float]: ...
+
+
+def fit(
+    network: nn.Module,
+    task: Task,
+    schedule: Schedule,
+    checkpoint: Path,
+    identity: Mapping[str, Any],
+    progress: Progress,
+) -> tuple[Any, dict[str, float]]:
+    """Trains, resuming from ``checkpoint`` if it exists. Returns the averaged network and scores.
+
+    Each step draws from a generator seeded by its number, so a resumed run ends with the same
+    weights. ``identity`` describes the run: a checkpoint of any other is refused.
+    """
+    averaged = copy.deepcopy(network).eval().requires_grad_(False)
+    optimiser = _OPTIMISERS[schedule.optimiser](network.train().parameters())
+    state = _State(checkpoint, network, averaged, optimiser, {**identity, **asdict(schedule)})
+    first, scores = state.restore()
+    for step in range(first, schedule.steps):
+        if task.starts_round(step):
+            state.save(step, scores)
+        if step == first or task.starts_round(step):
+            task.prepare(step, averaged)
+        optimiser.param_groups[0]["lr"] = schedule._rate(step)
+        optimiser.zero_grad()
+        loss = task.loss(network, step, np.random.default_rng([schedule.seed, 0, step]))
+        loss.backward()
+        if not nn.utils.clip_grad_norm_(network.parameters(), schedule.clip).isfinite():
+            raise FloatingPointError(f"Training diverged at step {step}. Lower the learning rate.")
+        optimiser.step()
+        share = max(1 - schedule.averaging, 9 / (step + 10))
+        for mean, value in zip(averaged.parameters(), network.parameters(), strict=True):
+            mean.lerp_(value.detach(), share)
+        done = step + 1
+        if done % schedule.checkpoint_every == 0 or done == schedule.steps:
+            with torch.no_grad():
+                scores = task.validate(averaged, step)
+            state.save(done, scores)
+        progress(done, {"loss": float(loss.detach()), **scores})
+    return averaged.requires_grad_(True), scores
+
+
+@dataclass(frozen=True)
+class _State:
+    path: Path
+    network: nn.Module
+    averaged: nn.Module
+    optimiser: torch.optim.Optimizer
+    identity: dict[str, Any]
+
+    def save(self, step: int, scores: Mapping[str, float]) -> None:
+        groups = {"network": self.network.state_dict(), "averaged": self.averaged.state_dict()}
+        groups |= {f"moments{i}": part for i, part in self.optimiser.state_dict()["state"].items()}
+        tensors = {f"{g}/{name}": t for g, part in groups.items() for name, t in part.items()}
+        _CHECKPOINT.write(
+            self.path, tensors, {"step": step, "scores": scores, "run": self.identity}
+        )
+
+    def restore(self) -> tuple[int, dict[str, float]]:
+        if not self.path.exists():
+            return 0, {}
+        tensors, about = _CHECKPOINT.read(self.path)
+        changed = [name for name, value in about["run"].items() if self.identity.get(name) != value]
+        if changed:
+            raise ValueError(
+                f"{self.path.parent} holds a training run with other settings "
+                f"({', '.join(changed)}). Repeat them to resume it, or delete that folder."
+            )
+        groups: dict[str, dict[str, Tensor]] = {}
+        for key, tensor in tensors.items():
+            group, name = key.split("/")
+            groups.setdefault(group, {})[name] = tensor
+        self.network.load_state_dict(groups.pop("network"))
+        self.averaged.load_state_dict(groups.pop("averaged"))
+        moments = {int(group.removeprefix("moments")): part for group, part in groups.items()}
+        self.optimiser.load_state_dict({**self.optimiser.state_dict(), "state": moments})
+        return about["step"], about["scores"]

@@ -1,0 +1,58 @@
+import torch
+
+from pnp_ops.data import Ellipsoid, Phantom
+from pnp_ops.geometry import ConeGeometry, FanGeometry, Grid, ParallelGeometry
+from pnp_ops.physics import ConeBeam, FanBeam, Radon
+
+# No symmetry, so that a mirrored or turned result cannot pass.
+LOPSIDED = Phantom(
+    [
+        Ellipsoid(0.02, (20, 24, 28), (1, -1, 2), (20, 0, 0)),
+        Ellipsoid(0.03, (6, 5, 9), (3, 8, -9), (-30, 10, 0)),
+        Ellipsoid(-0.015, (7, 8, 4), (-2, -7, 12), (0, 0, 25)),
+    ]
+)
+
+
+def turn(views, arc=360):
+    return torch.arange(views, dtype=torch.float64) * arc / views
+
+
+def relative_error(found, wanted):
+    found, wanted = torch.as_tensor(found).double(), torch.as_tensor(wanted).double()
+    assert found.shape == wanted.shape
+    return float((found - wanted).detach().norm() / wanted.detach().norm())
+
+
+def noise_for(physics, batch=1, dtype=torch.float32):
+    return (
+        torch.randn(batch, 1, *physics.grid.shape, dtype=dtype),
+        torch.randn(batch, 1, *physics.geometry.shape, dtype=dtype),
+    )
+
+
+def dot_error(physics, dtype=torch.float32):
+    """|<Ax, y> - <x, Aᵀy>| over |<Ax, y>| itself, both as RMS over eight draws of noise."""
+    x, y = noise_for(physics, 8, dtype)
+    left = (physics.A(x).double() * y).flatten(1).sum(1)
+    right = (physics.A_adjoint(y).double() * x).flatten(1).sum(1)
+    return relative_error(right, left)
+
+
+def dense(physics):
+    n = torch.Size(physics.grid.shape).numel()
+    units = torch.eye(n, dtype=torch.float64).reshape(n, 1, *physics.grid.shape)
+    return physics.A(units).flatten(1).T
+
+
+def small(kind, unit=1.0, views=10, **options):
+    """A physics of a few hundred voxels, with every length multiplied by ``unit``."""
+    if kind == "cone":
+        geometry = ConeGeometry.circular(turn(views), 40 * unit, 80 * unit, (9, 14), 2 * unit)
+        return ConeBeam(Grid((5, 8, 9), unit), geometry, **options)
+    if kind == "fan":
+        geometry = FanGeometry.circular(turn(views), 40 * unit, 80 * unit, 24, 2 * unit)
+        return FanBeam(Grid((16, 14), unit), geometry, **options)
+    return Radon(
+        Grid((16, 14), unit), ParallelGeometry.circular(turn(views, 180), 23, unit), **options
+    )
