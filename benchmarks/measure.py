@@ -14,6 +14,7 @@ import torch
 from pnp_ops.backends.native import instruction_sets
 
 RESULTS = Path(__file__).parent / "results"
+WORK = Path(__file__).parent / "work"
 
 
 @dataclass
@@ -55,13 +56,14 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     return "".join("| " + " | ".join(map(str, line)) + " |\n" for line in lines)
 
 
-def publish(folder: Path, name: str, title: str, body: str, figures: object) -> None:
+def publish(folder: Path, name: str, title: str, body: str, figures: Iterable[dict]) -> None:
     """Prints a report, and writes it as ``name.md`` with its figures as ``name.json``."""
     folder.mkdir(parents=True, exist_ok=True)
     report = f"# {title}\n\n{machine()}.\n\n{body}"
     (folder / f"{name}.md").write_text(report)
-    record = {"machine": machine(), "figures": figures}
-    (folder / f"{name}.json").write_text(json.dumps(record, indent=1) + "\n")
+    lines = ",\n".join(map(json.dumps, figures))
+    record = f'{{"machine": {json.dumps(machine())}, "figures": [\n{lines}\n]}}\n'
+    (folder / f"{name}.json").write_text(record)
     print(report)
 
 

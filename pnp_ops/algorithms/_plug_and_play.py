@@ -5,19 +5,23 @@ import torch
 from deepinv.physics import LinearPhysics
 from torch import Tensor
 
+from pnp_ops._annealing import HORIZON, LAST, annealed, step_at
 from pnp_ops._checks import require_count, require_positive
+from pnp_ops._intensity import intensity
 from pnp_ops.algorithms._base import Iterative, Run
+from pnp_ops.algorithms._preconditioner import lipschitz, ramp_gain
 from pnp_ops.algorithms._proximal_gradient import ProximalGradient, Settings
-from pnp_ops.algorithms._scales import intensity, lipschitz, noise_level, per_item
+from pnp_ops.algorithms._scales import noise_level, per_item
 from pnp_ops.priors import DenoiserPrior, LPTPrior
 from pnp_ops.priors._relaxed import RelaxedPrior
 
-_GAMMA_RANGE = (0.002, 0.5)  # below it progress is too slow; above it the data hardly count
+# Per unit of noise, which is that of the data as it shows in the image, over the image's intensity.
+_GAMMA_PER_NOISE, _LEAST_LEVEL_PER_NOISE = 1.5, 1.5
+_GAMMA_RANGE = (0.02, 0.6)  # below it progress is too slow; above it the data hardly count
 
 
 class _PlugAndPlay(Iterative):
     _prior_type: ClassVar[type[RelaxedPrior]]
-    _gamma_per_noise: ClassVar[float]
 
     def __init__(
         self,
@@ -25,11 +29,14 @@ class _PlugAndPlay(Iterative):
         strength: float = 1.0,
         *,
         gamma: float | None = None,
-        max_iter: int = 200,
+        gamma_growth: float = 3.0,
+        max_iter: int = HORIZON,
         tol: float = 1e-4,
-        max_inertia: float = 0.9,
+        max_inertia: float = 0.85,
         nonnegative: bool = True,
         network_every: int = 10,
+        precondition: bool = True,
+        overshoot: float = 1.8,
         guard: bool = True,
         long_object: bool | None = None,
     ) -> None:
@@ -43,71 +50,96 @@ class _PlugAndPlay(Iterative):
             )
         if not 0 <= max_inertia <= 1:
             raise ValueError(f"max_inertia must be between 0 and 1, not {max_inertia}.")
+        if not 1 <= overshoot < 2:
+            raise ValueError(f"overshoot must be at least 1 and below 2, not {overshoot}.")
         self.strength = require_positive(strength, "strength")
         self.gamma = gamma if gamma is None else require_positive(gamma, "gamma")
-        every = require_count(network_every, "network_every")
-        self._settings = Settings(max_inertia, nonnegative, every, guard)
+        self._settings = Settings(
+            max_inertia=max_inertia,
+            nonnegative=nonnegative,
+            network_every=require_count(network_every, "network_every"),
+            guard=guard,
+            precondition=precondition,
+            overshoot=overshoot,
+            gamma_growth=require_positive(gamma_growth, "gamma_growth"),
+        )
 
-    def _level(self, start: Tensor) -> Callable[[int], Any]:
-        """What the network is told at each iteration."""
+    @classmethod
+    def as_published(cls, prior: Any = None, **options: Any) -> Self:
+        """The LPT paper's Algorithm 1 to the letter, with its walnut settings unless overridden."""
+        paper: dict[str, Any] = {
+            "gamma": 0.01,
+            "gamma_growth": 1.0,
+            "max_iter": 500,
+            "max_inertia": 1.0,
+            "nonnegative": False,
+            "network_every": 1,
+            "precondition": False,
+            "overshoot": 1.0,
+            "guard": False,
+            "long_object": False,
+        }
+        return cls(prior, **(paper | options))
+
+    def _level(self, scale: Tensor, least: Tensor | None) -> Callable[[int], Any]:
+        """What the network is told at each iteration: no noise level below ``least``, if given."""
         raise NotImplementedError
 
     def _begin(self, y: Tensor, physics: LinearPhysics, start: Tensor) -> Run:
-        squared_norm = lipschitz(physics, start)
+        gain = ramp_gain(physics, y) if self._settings.precondition else None
+        squared_norm, scale = lipschitz(physics, start, gain), intensity(start)
         if self.gamma is None:
-            noise = noise_level(y) / (squared_norm**0.5 * intensity(start))
-            gamma = (self._gamma_per_noise * noise).clamp(*_GAMMA_RANGE)
+            noise = noise_level(y) / (squared_norm**0.5 * scale)
+            gamma = (_GAMMA_PER_NOISE * noise).clamp(*_GAMMA_RANGE)
+            level = self._level(scale, _LEAST_LEVEL_PER_NOISE * noise)
         else:
-            gamma = torch.full((len(y),), self.gamma, dtype=start.dtype, device=start.device)
+            gamma, level = torch.full_like(scale, self.gamma), self._level(scale, None)
         gamma = per_item(self.strength * gamma, start)
         return ProximalGradient(
-            y, start, self.prior, self._level(start), 1 / squared_norm, gamma, self._settings
+            y, start, self.prior, level, gain, 1 / squared_norm, gamma, self._settings
         )
 
 
 class LPT(_PlugAndPlay):
     """Learned Proximal Trajectory (Vo, Escoda, Vienne and Decencière, 2024), in 2D and 3D.
 
-    From filtered back-projection, with ``τ = 1 / |A|²`` and FISTA's inertia ``q``::
+    From filtered back-projection, with ``τ = 1 / |Aᵀ F A|`` and FISTA's inertia ``q``::
 
-        h = x - τ Aᵀ(A x - y)
-        z' = (h + γ D(h, k)) / (1 + γ)
+        h  = x - τ Aᵀ F (A x - y)
+        d' = D(d + α (h - d), k)         at every m-th iteration; d' = d in between
+        z' = (h + γ d') / (1 + γ)
         x' = z' + q (z' - z)
+
+    The paper has F = I, α = 1 and m = 1: see :meth:`as_published`.
 
     Args:
         prior: By default ``LPTPrior.pretrained("ct")``.
         strength: Multiplies γ. Higher trusts the network more and the data less.
-        gamma: γ, which has no unit. By default it follows the noise found in ``y``.
+        gamma: γ at the start, which has no unit. By default it follows the noise found in ``y``,
+            and for noisy data ``k`` stops rising early, so that the network keeps denoising.
+        gamma_growth: The factor by which γ has grown at iteration 200, most of it late.
         max_iter: The most iterations to run.
-        tol: Stop when ``|x' - x| / |x₀|`` stays below this from one call of the network to the
-            next; 0 never stops.
+        tol: Stop when ``|x' - x| / |x₀|`` stays below this for m iterations; 0 never stops.
         max_inertia: Cap on ``q``.
         nonnegative: Whether to keep ``z ≥ 0``. The result is then ``z`` rather than ``x``.
-        network_every: ``D`` is called at every so many iterations, and held in between.
+        network_every: m.
+        precondition: Whether F is a ramp filter on CT data, which lets fine detail converge as
+            fast as coarse. It is I otherwise, and for any other physics.
+        overshoot: α, from 1 to below 2. The network sees the data's correction of its last
+            estimate magnified by this, since few views reveal only part of each error.
         guard: If the steps start to grow, go back to the steadiest estimate, halve γ and ``q``,
             and give a ``DivergenceWarning``. The fourth time, stop there.
         long_object: As for :class:`TV`.
     """
 
     _prior_type = LPTPrior
-    _gamma_per_noise = 1.3
 
-    @classmethod
-    def as_published(cls, prior: LPTPrior | None = None, **options: Any) -> Self:
-        """The paper's Algorithm 1 to the letter, with its walnut settings unless overridden."""
-        paper: dict[str, Any] = {
-            "gamma": 0.01,
-            "max_iter": 500,
-            "max_inertia": 1.0,
-            "nonnegative": False,
-            "network_every": 1,
-            "guard": False,
-            "long_object": False,
-        }
-        return cls(prior, **(paper | options))
-
-    def _level(self, start: Tensor) -> Callable[[int], int]:
-        return lambda iteration: iteration
+    def _level(self, scale: Tensor, least: Tensor | None) -> Callable[[int], Any]:
+        if least is None:
+            return lambda iteration: iteration
+        # Step 0 stands for a filtered back-projection, so the count always gets past that.
+        last = step_at(least).clamp_min(10)
+        return lambda iteration: last.clamp_max(iteration)
 
 
 class PnP(_PlugAndPlay):
@@ -116,24 +148,34 @@ class PnP(_PlugAndPlay):
     Args:
         prior: By default ``DenoiserPrior.pretrained("ct")``.
         strength: Multiplies γ.
-        sigma: The denoiser's noise level, as a fraction of the image's typical intensity.
+        sigma: The denoiser's last noise level, as a fraction of the image's typical intensity.
+            Unless ``gamma`` is given, it is raised to suit noisy data.
+        anneal: Whether the level falls to ``sigma`` from 0.4 over 200 iterations, or is constant.
         **options: As for :class:`LPT`.
     """
 
     _prior_type = DenoiserPrior
-    _gamma_per_noise = 1.3
 
     def __init__(
         self,
         prior: DenoiserPrior | None = None,
         strength: float = 1.0,
         *,
-        sigma: float = 0.08,
+        sigma: float = LAST,
+        anneal: bool = True,
         **options: Any,
     ) -> None:
         super().__init__(prior, strength, **options)
-        self.sigma = require_positive(sigma, "sigma")
+        self.sigma, self.anneal = require_positive(sigma, "sigma"), anneal
 
-    def _level(self, start: Tensor) -> Callable[[int], Tensor]:
-        sigma = self.sigma * intensity(start)
-        return lambda iteration: sigma
+    @classmethod
+    def as_published(cls, prior: Any = None, **options: Any) -> Self:
+        """The LPT paper's PnP-PGD: its Algorithm 1, with a constant noise level."""
+        return super().as_published(prior, **({"anneal": False} | options))
+
+    def _level(self, scale: Tensor, least: Tensor | None) -> Callable[[int], Tensor]:
+        def level(iteration: int) -> Tensor:
+            step = torch.full_like(scale, iteration if self.anneal else HORIZON)
+            return scale * annealed(step, self.sigma).clamp_min(0 if least is None else least)
+
+        return level

@@ -12,6 +12,8 @@ from deepinv.optim.optim_iterators import OptimIterator
 from deepinv.physics import LinearPhysics
 from torch import Tensor
 
+from pnp_ops._annealing import HORIZON
+from pnp_ops.algorithms._preconditioner import filtered
 from pnp_ops.algorithms._scales import norms, worst_ratio
 from pnp_ops.priors._relaxed import RelaxedPrior
 
@@ -26,6 +28,9 @@ class Settings:
     nonnegative: bool
     network_every: int
     guard: bool
+    precondition: bool
+    overshoot: float
+    gamma_growth: float
 
 
 class _Iteration(OptimIterator):
@@ -34,9 +39,11 @@ class _Iteration(OptimIterator):
     ``X["caution"]`` scales γ and the inertia, and is 1 until the guard backs off.
     """
 
-    def __init__(self, settings: Settings, level: Callable[[int], Any]) -> None:
+    def __init__(
+        self, settings: Settings, level: Callable[[int], Any], gain: Tensor | None
+    ) -> None:
         super().__init__(has_cost=False)
-        self.settings, self.level = settings, level
+        self.settings, self.level, self.gain = settings, level, gain
 
     def forward(
         self,
@@ -49,10 +56,13 @@ class _Iteration(OptimIterator):
     ) -> dict[str, Any]:
         (z, x), k, t, held = X["est"], X["it"], X["t"], X["held"]
         residual = physics.A(x) - y
-        halfway = torch.add(x, physics.A_adjoint(residual), alpha=-params["stepsize"])
+        gradient = physics.A_adjoint(filtered(residual, self.gain))
+        halfway = torch.add(x, gradient, alpha=-params["stepsize"], out=gradient)
         if held is None or k % self.settings.network_every == 0:
-            held = prior.estimate(halfway, self.level(k))
-        gamma = params["lambda"] * params["stepsize"] * X["caution"]
+            shown = halfway if held is None else held.lerp(halfway, self.settings.overshoot)
+            held = prior.estimate(shown, self.level(k))
+        growth = 1 + (self.settings.gamma_growth - 1) * min(1, k / HORIZON) ** 3
+        gamma = params["lambda"] * params["stepsize"] * growth * X["caution"]
         next_z = prior.relax(halfway, held, gamma)
         if self.settings.nonnegative:
             next_z.clamp_min_(0)
@@ -90,6 +100,7 @@ class ProximalGradient:
         start: Tensor,
         prior: RelaxedPrior,
         level: Callable[[int], Any],
+        gain: Tensor | None,
         stepsize: float,
         gamma: Tensor,
         settings: Settings,
@@ -99,7 +110,9 @@ class ProximalGradient:
         period = settings.network_every * math.ceil(10 / settings.network_every)
         self.guard = _Guard(start, period) if settings.guard else None
         params = {"stepsize": stepsize, "lambda": [gamma / stepsize]}
-        self.optimiser = BaseOptim(_Iteration(settings, level), params, prior=prior, max_iter=1)
+        self.optimiser = BaseOptim(
+            _Iteration(settings, level, gain), params, prior=prior, max_iter=1
+        )
         self._restart(start, iteration=0, caution=1.0)
 
     def step(self, physics: LinearPhysics) -> dict[str, float]:

@@ -9,7 +9,7 @@ import torch
 from deepinv.physics import LinearPhysics
 from torch import Tensor
 
-from pnp_ops._linalg import largest_eigenvalue, seeded_noise
+from pnp_ops._linalg import seeded_noise
 from pnp_ops.physics import XRayPhysics
 
 _MOST_ROWS = 4096
@@ -39,13 +39,6 @@ def first_estimate(y: Tensor, physics: LinearPhysics) -> Tensor:
     return x * per_item((norms(x) / norms(physics.A(x))).square().nan_to_num(), x)
 
 
-def lipschitz(physics: LinearPhysics, x: Tensor) -> float:
-    """``|A|²``, the Lipschitz constant of the gradient of ``|A x - y|² / 2``."""
-    if isinstance(physics, XRayPhysics):
-        return physics._reachable_norm() ** 2
-    return largest_eigenvalue(physics.A_adjoint_A, seeded_noise(x))
-
-
 def column_norm(physics: LinearPhysics, x: Tensor) -> float:
     """RMS length of a column of A: how strongly the data respond to one voxel."""
     noise = seeded_noise(x[:1])
@@ -55,7 +48,7 @@ def column_norm(physics: LinearPhysics, x: Tensor) -> float:
 def noise_level(y: Tensor) -> Tensor:
     """(B,): the measurements' standard deviation where there is signal, plus the model's error.
 
-    Fourth differences along the last axis cancel all that is smooth, and their median ignores edges.
+    Fourth differences along the last axis cancel what is smooth; their median ignores edges.
     """
     levels = []
     for item in y.abs() if y.is_complex() else y:
@@ -66,11 +59,3 @@ def noise_level(y: Tensor) -> Tensor:
         deviation = rough.median() / 0.6745 if len(rough) else rows.new_zeros(())
         levels.append(torch.hypot(deviation, _MODEL_ERROR * rows[signal].abs().mean()))
     return torch.stack(levels).clamp_min(1e-30)
-
-
-def intensity(x: Tensor) -> Tensor:
-    """(B,): the typical value of an image's matter, whatever the empty space around it."""
-    planes = (x.abs() if x.is_complex() else x).reshape(len(x), -1, *x.shape[-2:])
-    smooth = torch.nn.functional.avg_pool2d(planes, 4, ceil_mode=True).abs().flatten(1)
-    level = (smooth.square().sum(1) / smooth.sum(1)).nan_to_num()
-    return level.clamp_min(1e-30)

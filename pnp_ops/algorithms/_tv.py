@@ -1,4 +1,3 @@
-import math
 from collections.abc import Iterator
 
 import torch
@@ -6,11 +5,11 @@ from deepinv.physics import LinearPhysics
 from torch import Tensor
 
 from pnp_ops._checks import require_positive
-from pnp_ops._linalg import largest_eigenvalue, seeded_noise
+from pnp_ops._intensity import intensity
 from pnp_ops.algorithms._base import Iterative, Run
+from pnp_ops.algorithms._preconditioner import filtered, lipschitz, ramp_gain
 from pnp_ops.algorithms._scales import (
     column_norm,
-    intensity,
     noise_level,
     norms,
     per_item,
@@ -56,22 +55,6 @@ class TV(Iterative):
         return _ChambollePock(y, physics, start, weight, self.nonnegative)
 
 
-def _dual_metric(y: Tensor, physics: LinearPhysics) -> Tensor | None:
-    """A ramp over the detector's frequencies, level beyond where the views stop overlapping.
-
-    As the metric of the data's dual step it evens out the spectrum of AᵀA. That takes several
-    times fewer iterations, and leaves the minimiser as it is.
-    """
-    if not isinstance(physics, XRayPhysics):
-        return None
-    cycles = torch.arange(y.shape[-1] // 2 + 1, device=y.device, dtype=y.dtype)
-    return (cycles.clamp_min(0.5) / (y.shape[2] / math.pi)).clamp_max(1)
-
-
-def _filtered(values: Tensor, gain: Tensor) -> Tensor:
-    return torch.fft.irfft(torch.fft.rfft(values).mul_(gain), values.shape[-1])
-
-
 class _ChambollePock:
     window, gave_up = 3, False
 
@@ -91,16 +74,10 @@ class _ChambollePock:
         # The dual of TV over λ, which lies in the unit ball.
         self.edge_dual = start.new_zeros(len(spacing), *start.shape)
 
-        self.metric = metric = _dual_metric(y, physics)
-
-        def normal(x: Tensor) -> Tensor:
-            data = physics.A(x)
-            return physics.A_adjoint(data if metric is None else _filtered(data, metric))
-
+        # As the metric of the data's dual step the ramp speeds things up, and moves no minimiser.
+        self.metric = ramp_gain(physics, y)
+        data_norm = lipschitz(physics, start, self.metric)
         # The two dual steps share the bound τ |Σ^½ K|² < 1. What they leave covers the rough norm.
-        data_norm = largest_eigenvalue(normal, seeded_noise(start) + 0.1, tol=0.01)
-        if data_norm == 0:
-            raise ValueError("The physics measures nothing of this image: A is zero.")
         self.tau = per_item(tau, start)
         self.sigma = per_item(0.45 / (tau * data_norm), y)
         self.edge_sigma = 0.5 / (self.tau * self.weight * 4 * sum(w**2 for w in self.axis_weights))
@@ -136,7 +113,7 @@ class _ChambollePock:
             self.data_dual = (self.data_dual + self.sigma * residual) / (1 + self.sigma)
         else:
             step = self.sigma * self.metric
-            self.data_dual += _filtered(residual - self.data_dual, step / (1 + step))
+            self.data_dual += filtered(residual - self.data_dual, step / (1 + step))
 
     def _ascend_edges(self) -> None:
         for dual, weight, lower, upper in self._axes():

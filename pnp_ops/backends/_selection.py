@@ -31,7 +31,9 @@ def select(name: str, tensor: Tensor) -> Backend:
             f"The native back end runs on the CPU, but the tensor is on {tensor.device}. "
             "Move it, or pass backend='auto'."
         )
-    if name == "torch" or not on_cpu or tensor.dtype == torch.float64:
+    if not on_cpu:
+        return TorchBackend(chunk_samples=1 << 24)  # a GPU needs large chunks to be busy
+    if name == "torch" or tensor.dtype == torch.float64:
         return TorchBackend()
     available = native.instruction_sets()
     if not available:

@@ -75,7 +75,7 @@ def _geometry_device(like: Tensor) -> torch.device:
 class TorchBackend:
     """Runs on any device, in float32 or float64, about ``chunk_samples`` interpolations at once."""
 
-    chunk_samples: int = 1 << 22
+    chunk_samples: int = 1 << 20
 
     def project(self, volumes: Tensor, frames: Tensor, layout: Layout) -> Tensor:
         rays = layout.rays(frames).to(_geometry_device(volumes))

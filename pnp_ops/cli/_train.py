@@ -36,7 +36,7 @@ def train(
     ] = None,
     steps: Annotated[int, Option(min=1, help="Of the optimiser.")] = 12000,
     scans: Annotated[int, Option(min=1, help="How many sparse scans to draw in all.")] = 160,
-    rounds: Annotated[int, Option(min=1, help="LPT's rounds; 1 is the paper's recipe.")] = 16,
+    rounds: Annotated[int, Option(min=1, help="LPT's rounds; 1 is the paper's recipe.")] = 11,
     network: Annotated[
         str, Option(help="compact or paper; or weights to start from: ct, or a file.")
     ] = "compact",

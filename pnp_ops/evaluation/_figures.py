@@ -3,6 +3,7 @@ from collections.abc import Mapping
 import numpy as np
 from matplotlib.figure import Figure
 from torch import Tensor
+from torch.nn import functional
 
 from pnp_ops._files import PathLike, atomic_path
 from pnp_ops.geometry import Grid
@@ -10,8 +11,22 @@ from pnp_ops.geometry import Grid
 _PANEL_INCHES = 4.0
 
 
+def _densest_spot(x: Tensor) -> list[int]:
+    """Of blocks in the middle two thirds; of nearly equal ones, the most central."""
+    block = [max(1, n // 40) for n in x.shape]
+    means = functional.avg_pool3d(x[None].float(), block)[0].cpu().numpy()
+    offsets = np.meshgrid(*((np.arange(n) + 0.5) / n - 0.5 for n in means.shape), indexing="ij")
+    distance = np.abs(offsets).max(0)
+    best = np.argmax(np.where(distance <= 1 / 3, means * (1 - distance), -np.inf))
+    return [
+        int(i) * k + k // 2 for i, k in zip(np.unravel_index(best, means.shape), block, strict=True)
+    ]
+
+
 def save_slices(path: PathLike, volumes: Mapping[str, Tensor], grid: Grid) -> None:
-    """Draws the three orthogonal middle slices of each volume (or each image) to scale.
+    """Draws three orthogonal slices of each volume (or each image) to scale.
+
+    They meet at the densest spot near the middle of the first volume.
 
     Args:
         path: A picture file, such as ``.png``.
@@ -21,11 +36,9 @@ def save_slices(path: PathLike, volumes: Mapping[str, Tensor], grid: Grid) -> No
     """
     cuts = [0] if grid.ndim == 2 else [0, 1, 2]
     box = grid._in_3d()
+    spot = _densest_spot(next(iter(volumes.values())).detach().reshape(box.shape))
     planes = [
-        [
-            x.detach().reshape(box.shape).select(cut, box.shape[cut] // 2).cpu().numpy()
-            for cut in cuts
-        ]
+        [x.detach().reshape(box.shape).select(cut, spot[cut]).cpu().numpy() for cut in cuts]
         for x in volumes.values()
     ]
     top = float(np.quantile(np.concatenate([plane.ravel() for plane in planes[0]]), 0.998))
@@ -51,7 +64,9 @@ def save_slices(path: PathLike, volumes: Mapping[str, Tensor], grid: Grid) -> No
                 plane, "gray", vmin=0, vmax=max(top, 1e-30), origin="lower", extent=extent
             )
             if index == 0:
-                panel.set(xlabel=f"{'zyx'[across]} (mm)", ylabel=f"{'zyx'[up]} (mm)")
+                where = f", at {'zyx'[cut]} = {box.coordinates()[cut][spot[cut]]:.3g}"
+                label = f"{'zyx'[across]} (mm)" + where * (grid.ndim == 3)
+                panel.set(xlabel=label, ylabel=f"{'zyx'[up]} (mm)")
             else:
                 panel.set(xticks=[], yticks=[])
     figure.colorbar(shown, ax=axes, shrink=0.7, label="attenuation (1/mm)")

@@ -1,5 +1,6 @@
 import math
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any, Self
 
 import torch
@@ -7,7 +8,9 @@ from deepinv.models import Denoiser
 from torch import Tensor, nn
 from torch.nn import functional
 
-from pnp_ops._checks import require_choice, require_count
+from pnp_ops._annealing import HORIZON, annealed
+from pnp_ops._checks import require_choice
+from pnp_ops._intensity import intensity
 
 _PRESETS: dict[str, dict[str, Any]] = {
     "compact": {},
@@ -18,6 +21,7 @@ _PRESETS: dict[str, dict[str, Any]] = {
         "activation": "silu",
         "stem": 5,
         "embedding": 128,
+        "annealing": False,
     },
 }
 _CPU_PIXELS, _GPU_PIXELS = 1 << 16, 1 << 22  # per pass: within the cache, or enough to be busy
@@ -26,7 +30,7 @@ _DETAIL_GAIN, _OUTPUT_GAIN = 5.0, 0.1
 
 
 class ResidualUNet(Denoiser):
-    """A 2D residual U-Net without biases, applied slice by slice: ``D(x, level) = x + U(x, level)``.
+    """A bias-free 2D U-Net, applied slice by slice: ``D(x, level) = x + U(x, level)``.
 
     ``x`` is (B, C, y, x) or (B, C, z, y, x) of any size, and channels are treated separately.
     ``D(a x) = a D(x)`` for ``a > 0`` (with a noise level scaled alike), so units do not matter.
@@ -41,7 +45,8 @@ class ResidualUNet(Denoiser):
         activation: ``"relu"`` or ``"silu"``.
         stem: Width of the first convolution.
         embedding: Size of the embedding of a step or time.
-        horizon: All steps from this one on look alike, so that late iterations apply one map.
+        annealing: With ``"step"``, also give the network a noise level that falls with the step.
+            Either way all steps from 200 on look alike, so that late iterations apply one map.
     """
 
     def __init__(
@@ -54,7 +59,7 @@ class ResidualUNet(Denoiser):
         activation: str = "relu",
         stem: int = 3,
         embedding: int = 32,
-        horizon: int = 100,
+        annealing: bool = True,
     ) -> None:
         super().__init__()
         if len(decoder) != len(encoder) - 1 or stem % 2 == 0 or context < 0:
@@ -65,7 +70,7 @@ class ResidualUNet(Denoiser):
         self.conditioning = require_choice(
             conditioning, ("none", "step", "time", "noise"), "conditioning"
         )
-        self.context, self.horizon = context, require_count(horizon, "horizon")
+        self.context, self.annealing = context, annealing and conditioning == "step"
         self.activation = require_choice(activation, ("relu", "silu"), "activation")
         self.architecture = {
             "conditioning": conditioning,
@@ -75,13 +80,13 @@ class ResidualUNet(Denoiser):
             "activation": activation,
             "stem": stem,
             "embedding": embedding,
-            "horizon": horizon,
+            "annealing": annealing,
         }
         self.card: dict[str, Any] = {}  # what the weights' file says of their training
 
         embedded = embedding if conditioning in ("step", "time") else 0
         self.embed = nn.Sequential(nn.Linear(8, embedded), nn.SiLU()) if embedded else None
-        inputs = 2 * context + 2 + (conditioning == "noise")
+        inputs = 2 * context + 2 + (conditioning == "noise" or self.annealing)
         self.stem = nn.Conv2d(inputs, encoder[0], stem, padding=stem // 2, bias=False)
         # At full resolution a gain would cost as much as a convolution, so it starts one below.
         self.encoder, self.decoder = (
@@ -90,9 +95,7 @@ class ResidualUNet(Denoiser):
             )
             for widths, finest in ((encoder, 0), (decoder, len(decoder) - 1))
         )
-        self.down = nn.ModuleList(
-            nn.Conv2d(a, b, 2, 2, bias=False) for a, b in zip(encoder, encoder[1:], strict=False)
-        )
+        self.down = nn.ModuleList(nn.Conv2d(a, b, 2, 2, bias=False) for a, b in pairwise(encoder))
         self.up = nn.ModuleList(
             nn.ConvTranspose2d(a, b, 2, 2, bias=False)
             for a, b in zip((encoder[-1], *decoder), decoder, strict=False)
@@ -118,22 +121,30 @@ class ResidualUNet(Denoiser):
             )
         depth = x.shape[2] if x.ndim == 5 else 1
         slices = x.reshape(-1, *x.shape[-2:])
-        levels = self._levels(sigma, x).repeat_interleave(x.shape[1] * depth)
+        levels = self._levels(sigma, x)
+        scales = intensity(x).to(levels) if self.annealing else torch.ones_like(levels)
+        levels, scales = (v.repeat_interleave(x.shape[1] * depth) for v in (levels, scales))
         pixels = _CPU_PIXELS if x.device.type == "cpu" else _GPU_PIXELS
         restored = torch.empty_like(slices)
         for chosen in torch.arange(len(slices)).split(max(1, pixels // slices[0].numel())):
             stacks = slices[neighbours(chosen, depth, self.context)].to(self.head.weight.dtype)
-            restored[chosen] = self.restore(stacks, levels[chosen])[:, 0].to(x.dtype)
+            restored[chosen] = self._restore(stacks, levels[chosen], scales[chosen])[:, 0].to(
+                x.dtype
+            )
         return restored.reshape(x.shape)
 
-    def restore(self, stacks: Tensor, levels: Tensor) -> Tensor:
-        """The middle slices (N, 1, y, x) of ``stacks`` (N, 2 context + 1, y, x), at levels (N,)."""
+    def _restore(self, stacks: Tensor, levels: Tensor, scales: Tensor | float = 1.0) -> Tensor:
+        """The middle slices (N, 1, y, x) of ``stacks`` (N, 2 context + 1, y, x).
+
+        ``levels`` is (N,), and ``scales`` the intensity of the image that each stack is from.
+        """
         middle = stacks[:, self.context, None]
         local_mean = functional.avg_pool2d(middle, 3, 1, 1, count_include_pad=False)
         others = [stacks[:, : self.context], stacks[:, self.context + 1 :], local_mean]
         inputs = [middle, _DETAIL_GAIN * (torch.cat(others, 1) - middle)]
-        if self.conditioning == "noise":
-            inputs.append(_DETAIL_GAIN * levels[:, None, None, None].expand_as(middle))
+        if self.conditioning == "noise" or self.annealing:
+            noise = annealed(levels) * scales if self.annealing else levels
+            inputs.append(_DETAIL_GAIN * noise[:, None, None, None].expand_as(middle))
         features = torch.cat(inputs, 1)
         scale: Tensor | float = 1.0
         if self.activation != "relu":  # only ReLU is scale-equivariant by itself
@@ -150,7 +161,7 @@ class ResidualUNet(Denoiser):
         code = None
         if self.embed is not None:
             if self.conditioning == "step":
-                levels = levels.clamp(0, self.horizon).log1p() / math.log1p(self.horizon)
+                levels = (levels / HORIZON).clamp(0, 1).sqrt()
             phases = levels[:, None] * levels.new_tensor([0.5, 1, 2, 4]) * math.pi
             code = self.embed(torch.cat([phases.sin(), phases.cos()], 1))
         features, skips = self.stem(features), []
@@ -166,7 +177,7 @@ class ResidualUNet(Denoiser):
         if level is None:
             if self.conditioning in ("noise", "time"):
                 raise ValueError(f"This network needs the {self.conditioning} level: D(x, level).")
-            level = self.horizon
+            level = HORIZON
         levels = torch.as_tensor(level).to(self.head.weight).reshape(-1)
         if len(levels) not in (1, len(x)):
             raise ValueError(

@@ -39,10 +39,9 @@ def _arc(angles: Tensor, period: float) -> _Arc:
     return _Arc(steps, start, length, closed)
 
 
-def _plateau(position: Tensor, length: float, taper: float) -> Tensor:
-    """1 inside [0, length], falling smoothly to 0 within ``taper`` of each end."""
-    inside = torch.minimum(position, length - position) / taper
-    return torch.sin(inside.clamp(0, 1) * math.pi / 2) ** 2
+def _ease(position: Tensor) -> Tensor:
+    """Rises smoothly from 0 to 1 as the position does."""
+    return torch.sin(position.clamp(0, 1) * math.pi / 2) ** 2
 
 
 def _warn_if_short(arc: _Arc, needed: float) -> None:
@@ -82,7 +81,7 @@ def ray_weights(geometry: Geometry) -> Tensor:
     # Signed distance from the axis: the opposite ray has its negative.
     across = torch.linalg.cross(pixel, direction)[..., 2] / direction[..., :2].norm(dim=-1)
     if offset:
-        low, high = geometry._edges_at_axis()[0].median(0).values.tolist()
+        low, high = (float(edge.median()) for edge in across.aminmax(dim=1))
         if low * high >= 0:
             warnings.warn(
                 "The detector does not see the rotation axis, so the middle of the object was "
@@ -90,15 +89,17 @@ def ray_weights(geometry: Geometry) -> Tensor:
                 stacklevel=2,
             )
         taper = max(min(2 * min(-low, high), abs(low + high)), 1e-3 * (high - low))
-        own, opposite = (_plateau(s - low, high - low, taper) for s in (across, -across))
+        # The window falls at the short side alone, and to exactly zero: nothing is padded there.
+        short_edge, inwards = (low, 1) if -low < high else (high, -1)
+        own, opposite = (_ease((s - short_edge) * inwards / taper) for s in (across, -across))
     elif arc.closed:
         own = opposite = torch.ones_like(across)
     else:
         radius = geometry._frames.detach()[:, 0, :2].norm(dim=1, keepdim=True)
         fan = torch.asin((across / radius).clamp(-1, 1))
         _warn_if_short(arc, math.pi + 2 * float(fan.abs().max()))
-        own, opposite = (
-            _plateau((angle - arc.start) % (2 * math.pi), arc.length, _ARC_TAPER)
-            for angle in (angles[:, None], angles[:, None] + math.pi + 2 * fan)
-        )
+        along = [
+            (angles[:, None] + turn - arc.start) % (2 * math.pi) for turn in (0, math.pi - 2 * fan)
+        ]
+        own, opposite = (_ease(torch.minimum(a, arc.length - a) / _ARC_TAPER) for a in along)
     return arc.steps[:, None] * own / (own + opposite).clamp_min(1e-300)

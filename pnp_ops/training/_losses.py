@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pnp_ops._annealing import HORIZON, annealed
 from pnp_ops.networks import ResidualUNet, jacobian_norm
 from pnp_ops.training._store import Pairs
 
@@ -28,11 +29,23 @@ def partly_restored(pairs: Pairs, rng: np.random.Generator) -> tuple[Tensor, Ten
 
 def with_gaussian_noise(pairs: Pairs, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
     sigma = torch.from_numpy(rng.uniform(*map(math.log, _NOISE_RANGE), len(pairs.steps))).exp()
-    noise = torch.from_numpy(rng.standard_normal(pairs.targets.shape, dtype=np.float32))
+    return _noisy(pairs.targets, sigma.float(), rng), sigma.float()
+
+
+def with_annealed_noise(pairs: Pairs, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
+    """The ideal trajectory reaches the truth at once, so any later iterate serves for any step."""
+    later = torch.from_numpy(rng.uniform(0.02, 1.1, len(pairs.steps))).float() * HORIZON
+    steps = torch.where(pairs.steps == 0, 0, later)
+    # A first estimate has errors enough of its own.
+    return _noisy(pairs.inputs, annealed(steps) * (steps > 0), rng), steps
+
+
+def _noisy(stacks: Tensor, sigma: Tensor, rng: np.random.Generator) -> Tensor:
+    noise = torch.from_numpy(rng.standard_normal(stacks.shape, dtype=np.float32))
     # An image has itself for neighbours, noise and all.
-    alone = (pairs.targets == pairs.targets[:, :1]).flatten(1).all(1)
+    alone = (stacks == stacks[:, :1]).flatten(1).all(1)
     noise[alone] = noise[alone, :1]
-    return pairs.targets + sigma.float()[:, None, None, None] * noise, sigma.float()
+    return stacks + sigma[:, None, None, None] * noise
 
 
 def root_mean_square(error: Tensor) -> Tensor:

@@ -1,6 +1,6 @@
-"""Training pairs on disk, within a budget, and random patches of them."""
+"""Training pairs on disk, within a budget, and random parts of them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +12,6 @@ from pnp_ops._tensor_files import TensorFormat
 
 _FORMAT = TensorFormat("trajectory", 1)
 _HEADER_BYTES = 1024
-_LARGEST_SIDE = 256  # wider slices are cropped, so that the budget buys variety
 
 
 @dataclass(frozen=True)
@@ -20,8 +19,9 @@ class Pairs:
     """Slices with their neighbours, in units of their image's intensity."""
 
     inputs: Tensor  # (n, slices, y, x)
-    targets: Tensor  # the same, or (n, 1, y, x) for the middle slice alone
-    steps: Tensor  # (n,) the iteration that each input was taken from
+    targets: Tensor  # (n, any number, y, x), with the true middle slice in the middle
+    steps: Tensor  # (n,) the step that the network was told
+    extras: dict[str, Tensor] = field(default_factory=dict)  # small, and kept as they are
 
 
 class SliceStore:
@@ -35,26 +35,31 @@ class SliceStore:
     def __contains__(self, scan: int) -> bool:
         return self._path(scan).exists()
 
-    @staticmethod
-    def window(shape: torch.Size, rng: np.random.Generator) -> tuple[slice, ...]:
-        """The part of a slice of this shape to keep."""
-        starts = [int(rng.integers(max(0, n - _LARGEST_SIDE) + 1)) for n in shape]
-        return tuple(slice(start, start + _LARGEST_SIDE) for start in starts)
-
-    def room(self, shape: torch.Size, slices_per_pair: int) -> int:
+    def room(self, pixels_per_pair: int, reserved_bytes: int = 0) -> int:
         """How many pairs one scan may keep."""
-        pair = 2 * slices_per_pair * int(np.minimum(shape, _LARGEST_SIDE).prod()) + 4
-        if pair > self.bytes_per_scan:
+        pair, free = 2 * pixels_per_pair + 8, self.bytes_per_scan - reserved_bytes
+        if pair > free:
             raise ValueError(
-                f"The disk budget leaves {max(0, self.bytes_per_scan)} bytes for each scan, but "
-                f"one training pair takes {pair}. Raise the budget, or use fewer scans."
+                f"The disk budget leaves {max(0, free)} bytes for each scan, but one training "
+                f"pair takes {pair}. Raise the budget, or use fewer scans."
             )
-        return self.bytes_per_scan // pair
+        return free // pair
 
     def write(self, scan: int, pairs: Pairs) -> None:
         inputs, targets = (t.clamp(-1e4, 1e4).half() for t in (pairs.inputs, pairs.targets))
         tensors = {"inputs": inputs, "targets": targets, "steps": pairs.steps.float()}
-        _FORMAT.write(self._path(scan), tensors, {})
+        _FORMAT.write(self._path(scan), tensors | pairs.extras, {})
+
+    def extra(self, scan: int, name: str) -> Tensor:
+        return self._file(scan).get_tensor(name)
+
+    def whole(self, scan: int, rng: np.random.Generator) -> tuple[int, Pairs]:
+        """A random pair of this scan as it was stored, and its number."""
+        file = self._file(scan)
+        index = int(rng.integers(file.get_slice("steps").get_shape()[0]))
+        parts = (file.get_slice(name)[index : index + 1] for name in ("inputs", "targets", "steps"))
+        inputs, targets, steps = (part.float() for part in parts)
+        return index, Pairs(inputs, targets, steps)
 
     def patches(self, scans: np.ndarray, size: int, rng: np.random.Generator) -> Pairs:
         """A random patch from each of these scans, mirrored and transposed at random."""
@@ -69,10 +74,10 @@ class SliceStore:
                 int(np.clip(rng.integers(-size // 4, n - 3 * size // 4), 0, n - size))
                 for n in plane
             )
-            flips, transpose = [axis for axis in range(3) if rng.random() < 0.5], rng.random() < 0.5
+            turn = Symmetry.random(rng)
             for name, batch in (("inputs", inputs), ("targets", targets)):
                 patch = file.get_slice(name)[index, :, top : top + size, left : left + size]
-                batch.append((patch.mT if transpose else patch).flip(flips).float())
+                batch.append(turn(patch).float())
             steps.append(file.get_slice("steps")[index : index + 1])
         return Pairs(torch.stack(inputs), torch.stack(targets), torch.cat(steps))
 
@@ -83,3 +88,21 @@ class SliceStore:
 
     def _path(self, scan: int) -> Path:
         return self.folder / f"scan-{scan:05d}.safetensors"
+
+
+@dataclass(frozen=True)
+class Symmetry:
+    """One of the 16 ways to mirror and transpose a stack of slices, (..., z, y, x)."""
+
+    flips: list[int]
+    transpose: bool
+
+    @classmethod
+    def random(cls, rng: np.random.Generator) -> "Symmetry":
+        return cls([axis for axis in (-3, -2, -1) if rng.random() < 0.5], rng.random() < 0.5)
+
+    def __call__(self, stack: Tensor) -> Tensor:
+        return (stack.mT if self.transpose else stack).flip(self.flips)
+
+    def undo(self, stack: Tensor) -> Tensor:
+        return stack.flip(self.flips).mT if self.transpose else stack.flip(self.flips)

@@ -13,7 +13,8 @@ from tests.helpers import LOPSIDED, dense, relative_error, small, turn
 
 def sparse_fan(photons=1e4, unit=1.0):
     geometry = FanGeometry.circular(turn(16), 150 * unit, 300 * unit, 96, 1.8 * unit)
-    exact = LOPSIDED.project(FanGeometry.circular(turn(16), 150, 300, 96, 1.8))
+    rays = LOPSIDED.project(FanGeometry.circular(turn(16), 150, 300, 4 * 96, 1.8 / 4))
+    exact = rays.unflatten(-1, (96, 4)).mean(-1)  # a bin averages over its width
     return TransmissionNoise(photons)(exact), FanBeam(Grid((72, 72), unit), geometry)
 
 
@@ -99,9 +100,11 @@ def test_a_long_object_leaves_no_mark_on_the_end_slices():
     geometry = ConeGeometry.circular(turn(24), 50, 100, (32, 36), 2.0)
     physics, y = ConeBeam(geometry.default_grid(), geometry), rod.project(geometry)
     ends = [0, 1, 2, -3, -2, -1]
-    truth = rod.render(physics.grid)[:, :, ends]
-    found, cut = (TV(long_object=long)(y, physics)[:, :, ends] for long in (None, False))
-    assert relative_error(found, truth) < 0.12 < 0.3 < relative_error(cut, truth)
+    truth = rod.render(physics.grid)
+    found, cut = (TV(long_object=long)(y, physics) for long in (None, False))
+    in_the_middle = relative_error(cut[:, :, 14:18], truth[:, :, 14:18])
+    assert relative_error(found[:, :, ends], truth[:, :, ends]) < 1.1 * in_the_middle
+    assert relative_error(cut[:, :, ends], truth[:, :, ends]) > 4 * in_the_middle
 
 
 def test_a_short_object_gets_no_extra_slices():

@@ -98,6 +98,16 @@ def test_voxel_driven_kernels_match_the_reference(instruction_set, geometry):
     assert relative_error(native.fbp(y), reference.fbp(y.double())) < 1e-4
 
 
+@pytest.mark.parametrize("shape", [(17, 17, 17), (1, 33, 1), (33, 1, 16), (5, 16, 33)])
+def test_a_last_chunk_of_one_slab(instruction_set, shape):
+    geometry = ParallelGeometry.circular(turn(5) + 3, (35, 40), 1.0)
+    native, reference = (physics_for(Grid(shape), geometry, backend=b) for b in ("native", "torch"))
+    x, y = noise_for(native)
+    assert relative_error(native.A(x), reference.A(x)) < 1e-4
+    assert relative_error(native.A_adjoint(y), reference.A_adjoint(y)) < 1e-4
+    assert relative_error(native.fbp(y), reference.fbp(y)) < 1e-4
+
+
 def test_agreement_holds_at_scanner_size(instruction_set):
     geometry = ConeGeometry.circular([31.0], 2000, 3000, (520, 12), 1.5, detector_roll_deg=0.5)
     native, reference = (

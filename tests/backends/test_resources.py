@@ -72,7 +72,7 @@ def test_python_runs_during_a_projection(monkeypatch):
 
 @pytest.mark.parametrize("chunk", [1, 7, 7 * 64])
 def test_chunk_size_changes_nothing(chunk):
-    grid, geometry = Grid((3, 5, 4)), ConeGeometry.circular(turn(3), 20, 40, (3, 5), 2.0)
+    grid, geometry = Grid((3, 5, 4)), ConeGeometry.circular(turn(3) + 7, 20, 40, (3, 5), 2.0, 0.3)
     x, y = torch.randn(1, *grid.shape), torch.randn(1, *geometry.shape)
     scan = geometry._frames, Layout.of(grid, geometry)
     whole, parts = TorchBackend(), TorchBackend(chunk)

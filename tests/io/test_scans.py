@@ -139,7 +139,7 @@ def test_subsets_and_binning_keep_data_and_rays_together(tmp_path):
     scan = read_scan(write(tmp_path)).subset(4).binned(2)
     assert scan.geometry.angles_deg.tolist() == pytest.approx([0, 90, 180, 270])
     assert relative_error(scan.y, LOPSIDED.project(scan.geometry)) < 0.05
-    assert (scan.grid.shape, scan.grid.spacing) == ((15, 22, 22), pytest.approx([3.5] * 3))
+    assert (scan.grid.shape, scan.grid.spacing) == ((15, 21, 21), pytest.approx([3.5] * 3))
 
 
 @pytest.mark.parametrize(

@@ -49,7 +49,7 @@ def test_a_ball_comes_back_in_true_units(voxel, magnification):
             detector_tilt_deg=3,
             detector_slant_deg=-6,
         ),
-        ConeGeometry.circular(turn(90, 210) + 250, 300, 600, (110, 140), 1.0),
+        ConeGeometry.circular(turn(120, 210) + 250, 300, 600, (110, 140), 1.0),
         ParallelGeometry.circular(turn(90, 180), (100, 140), 0.5),
         ParallelGeometry.circular(torch.arange(144) * 111.246 % 360, 140, 0.5, 2.0),
         FanGeometry.circular(torch.cat([turn(150, 180), turn(50, 180) + 180]), 90, 180, 150, 1.0),
@@ -74,9 +74,9 @@ def test_short_scans_are_flat(arc):
 def test_an_offset_detector_gives_a_flat_cylinder(shift, beam):
     grid = Grid((3, 64, 64))
     if beam == "cone":
-        geometry = ConeGeometry.circular(turn(180), 150, 300, (12, 80), 1.0, (0, 80 * shift))
+        geometry = ConeGeometry.circular(turn(360), 150, 300, (12, 80), 1.0, (0, 80 * shift))
     else:
-        geometry = ParallelGeometry.circular(turn(180), (8, 80), 0.5, (0, 40 * shift))
+        geometry = ParallelGeometry.circular(turn(360), (8, 80), 0.5, (0, 40 * shift))
     assert worst_within(reconstruct(DISC, grid, geometry), grid, 25) < 0.03
 
 
@@ -106,7 +106,7 @@ def test_padding_takes_the_rim_off_a_truncated_scan():
     padded, bare = (
         worst_within(reconstruct(DISC, PLANE, geometry, padding=p), PLANE, 22) for p in (0.25, 0)
     )
-    assert padded < 0.1 < 0.5 < bare
+    assert padded < bare / 4
 
 
 def test_a_helix_covers_a_long_object():

@@ -38,7 +38,11 @@ def test_the_trainer_improves_an_unfolded_model(kind, name, tmp_path):
     images = torch.rand(4, 1, *physics.grid.shape)
     denoiser = dinv.models.DnCNN(1, 1, depth=2, nf=4, pretrained=None, dim=physics.grid.ndim)
     model = getattr(dinv.optim, name)(
-        data_fidelity=dinv.optim.L2(), prior=dinv.optim.PnP(denoiser), max_iter=2, unfold=True
+        data_fidelity=dinv.optim.L2(),
+        prior=dinv.optim.PnP(denoiser),
+        sigma_denoiser=0.1,
+        max_iter=2,
+        unfold=True,
     )
     before = relative_error(model(physics.A(images), physics), images)
     dinv.Trainer(

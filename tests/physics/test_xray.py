@@ -113,7 +113,7 @@ def test_least_squares_and_prox_work_at_any_scale(unit):
     physics = small("parallel", unit, views=40)
     x, z = torch.rand(2, 1, 1, 16, 14)
     y, matrix, gamma = physics.A(x), dense(physics), 0.05 / unit**2
-    assert relative_error(physics.A_dagger(y, max_iter=300, tol=1e-7), x) < 0.01
+    assert relative_error(physics.A(physics.A_dagger(y, max_iter=300, tol=1e-7)), y) < 1e-3
     system = gamma * matrix.T @ matrix + torch.eye(matrix.shape[1])
     wanted = torch.linalg.solve(system, gamma * matrix.T @ y.double().flatten() + z.flatten())
     assert relative_error(physics.prox_l2(z, y, gamma, tol=1e-6).flatten(), wanted) < 1e-3

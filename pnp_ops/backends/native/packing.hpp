@@ -99,7 +99,7 @@ class SlabBuffer {
 // Calls visit(array, packed, packed_stride, count) for each set of `count` lines
 // whose elements are neighbours in the caller's array, so that a transposition copies them.
 template <class Visit> void for_each_sheet(const Box &box, const Slabs &stack, Visit visit) {
-    if (box.stride[0] == 1 && box.size[0] > 1)
+    if (box.stride[1] != 1)
         for (int line = 0; line < box.size[1]; ++line)
             visit(box.data + line * box.stride[1], stack.data + line * stack.line_stride,
                   stack.slab_stride, box.size[0]);

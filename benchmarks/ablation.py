@@ -1,0 +1,78 @@
+"""The LPT paper's Table 3, and our rounds: ``python -m benchmarks.ablation``.
+
+Every network is trained here, on one short budget, and run in the same iteration with no guard.
+"""
+
+import argparse
+import shutil
+from functools import partial
+from pathlib import Path
+
+import torch
+
+from benchmarks import report
+from benchmarks.cases import DATASETS
+from benchmarks.harness import Harness, Key
+from benchmarks.measure import RESULTS, WORK
+from benchmarks.methods import Method
+from benchmarks.subjects import patients
+from pnp_ops.algorithms import LPT
+from pnp_ops.io import read_volume
+from pnp_ops.networks import ResidualUNet, jacobian_norm, load_weights, save_weights
+from pnp_ops.priors import LPTPrior
+from pnp_ops.training import Schedule, SimulatedScans, train
+
+VIEWS = 25
+
+
+def networks(work: Path, steps: int, scans: int) -> dict[str, ResidualUNet]:
+    examples = SimulatedScans([read_volume(path)[0] for path in patients("train")])
+
+    def trained(row: str, method: str, schedule: Schedule, **options: object) -> ResidualUNet:
+        path = work / f"ablation-{row}-{steps}-{scans}.safetensors"
+        if not path.exists():
+            folder = path.with_suffix(".training")
+            save_weights(train(method, examples, folder, schedule, scans=scans, **options), path)
+            shutil.rmtree(folder)
+        return load_weights(path)
+
+    full = Schedule(steps=steps)
+    torch.manual_seed(0)
+    unconditioned = ResidualUNet("none")
+    conditioned = trained("C", "lpt", full, rounds=1)
+    start = load_weights(work / f"ablation-C-{steps}-{scans}.safetensors")
+    start.card = {}  # as a fresh network it stays on the ideal trajectory
+    tuning = Schedule(steps=steps // 6, learning_rate=1e-3)
+    return {
+        "A: post-processing U-Net": trained("A", "unet", full),
+        "B: ideal trajectory": trained("B", "lpt", full, rounds=1, network=unconditioned),
+        "C: B + step conditioning": conditioned,
+        "D: C + Jacobian penalty": trained("D", "lpt-jacobian", tuning, rounds=1, network=start),
+        "E: C + own trajectories": trained("E", "lpt", full, rounds=6),
+    }
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--steps", type=int, default=1500)
+    parser.add_argument("--scans", type=int, default=24)
+    parser.add_argument("--output", type=Path, default=RESULTS)
+    parser.add_argument("--work", type=Path, default=WORK)
+    given = parser.parse_args()
+    trained = networks(given.work, given.steps, given.scans)
+    methods = {
+        name: Method(partial(LPT, LPTPrior(network), guard=False, tol=0))
+        for name, network in trained.items()
+    }
+    harness = Harness(methods, DATASETS, given.work)
+    rows = list(harness.rows(list(methods), ["sarcoma"], [VIEWS], "validation"))
+    for row in rows:
+        scan = harness.case(Key("sarcoma", row["subject"], VIEWS, "validation")).scan
+        patch = scan.physics().fbp(scan.y)[:, :, 3:8, 32:96, 32:96]
+        row["jacobian"] = float(jacobian_norm(partial(trained[row["method"]], sigma=0), patch, 10))
+        row["seconds"] = row["peak_mb"] = None  # the same for every row
+    report.write(given.output, "ablation", "Ablation", rows, harness)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,108 @@
+"""The scans that the quality benchmark reconstructs. A new data set is one entry of DATASETS."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+
+import scipy.io
+import torch
+from torch import Tensor
+
+from benchmarks.subjects import data_folder, patients
+from pnp_ops.data import random_part
+from pnp_ops.data._simulation import (
+    FINE,
+    coarsened,
+    enclosing_cone,
+    fitted,
+    project_finely,
+    with_photon_noise,
+)
+from pnp_ops.geometry import FanGeometry, Grid
+from pnp_ops.io import Scan, read_scan, read_volume
+
+WIDTH, PHOTONS = 128, 1e5
+SLICES = {"test": 24, "validation": 12}
+
+
+@dataclass(frozen=True)
+class Case:
+    """A sparse scan, to be scored within ``region`` of the truth or by the views left out."""
+
+    scan: Scan
+    truth: Tensor | None = None
+    left_out: Scan | None = None
+    region: tuple[slice, ...] = ()
+
+
+@dataclass(frozen=True)
+class Dataset:
+    load: Callable[[str, int, str], Case]  # from subject, views and split
+    subjects: Callable[
+        [str], Sequence[str]
+    ]  # of a split; with none for validation, nothing is tuned
+    views: Sequence[int] = field(default=(15, 25, 50))
+
+
+def _simulated(fine: Tensor, grid: Grid, views: int) -> Case:
+    geometry = enclosing_cone(grid, torch.arange(views) * 360 / views)
+    y = with_photon_noise(project_finely(fine, grid, geometry), PHOTONS, seed=views)
+    return Case(Scan(y, geometry, grid), coarsened(fine))
+
+
+def _patient(subject: str, views: int, split: str) -> Case:
+    x, stored = read_volume(data_folder() / "ct_sarcoma" / f"{subject}.nii.gz", hounsfield=True)
+    depth, pixel = SLICES[split], max(stored.size[1:]) / WIDTH
+    first = (stored.shape[0] - depth) // 2
+    grid = Grid((depth, WIDTH, WIDTH), (stored.spacing[0], pixel, pixel))
+    return _simulated(fitted(x[0, 0, first : first + depth], grid.refined(FINE).shape), grid, views)
+
+
+def _part(subject: str, views: int, split: str) -> Case:
+    grid = Grid((SLICES[split], WIDTH, WIDTH), 1.25)
+    return _simulated(random_part(grid.refined(FINE), int(subject)), grid, views)
+
+
+def _thinned(scan: Scan, views: int) -> Case:
+    total = scan.geometry.n_views
+    used = (torch.arange(views) * total // views).tolist()
+    return Case(scan.subset(used), left_out=scan.subset(sorted(set(range(total)) - set(used))))
+
+
+def _cylinder(subject: str, views: int, split: str) -> Case:
+    scan = read_scan(data_folder() / "cone_cylinder")
+    if subject == "whole, binned":
+        return _thinned(scan.binned(2), views)
+    rows = slice(184, 216)  # in the lattice, beside the solid plate in the middle
+    geometry = scan.geometry.cropped(rows, slice(None))
+    return _thinned(Scan(scan.y[..., rows, :], geometry, geometry.default_grid()), views)
+
+
+def _disc(subject: str, views: int, split: str) -> Case:
+    path = data_folder() / "fan_htc2022" / f"htc2022_{subject}_full.mat"
+    stored = scipy.io.loadmat(path, simplify_cells=True)["CtDataFull"]
+    about = stored["parameters"]
+    y = torch.from_numpy(stored["sinogram"][:-1]).float()  # the last view repeats the first
+    distances = about["distanceSourceOrigin"], about["distanceSourceDetector"]
+    geometry = FanGeometry.circular(
+        about["angles"][:-1], *distances, y.shape[1], about["pixelSizePost"]
+    )
+    return _thinned(
+        Scan(y[None, None], geometry, Grid((512, 512), about["effectivePixelSizePost"])), views
+    )
+
+
+def _listed(test: Sequence[str], validation: Sequence[str], split: str) -> Sequence[str]:
+    return test if split == "test" else validation
+
+
+DATASETS = {
+    "sarcoma": Dataset(_patient, lambda split: [p.name.split(".")[0] for p in patients(split)]),
+    # Training draws its seeds from 2^62 values, so it does not meet these.
+    "parts": Dataset(_part, partial(_listed, ["100", "101", "102"], ["4", "5"])),
+    "cylinder": Dataset(_cylinder, partial(_listed, ["whole, binned"], []), (30, 45)),
+    "cylinder-band": Dataset(_cylinder, partial(_listed, ["32 rows"], []), (30, 45)),
+    "helsinki": Dataset(
+        _disc, partial(_listed, ["solid_disc", "ta", "tb", "tc", "td"], []), (20, 30)
+    ),
+}
