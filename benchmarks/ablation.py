@@ -1,9 +1,10 @@
 """The LPT paper's Table 3, and our rounds: ``python -m benchmarks.ablation``.
 
-Every network is trained here, on one short budget, and run in the same iteration with no guard.
+Every network is trained here, on one short budget. Rows A to D run in the paper's iteration.
 """
 
 import argparse
+import copy
 import shutil
 from functools import partial
 from pathlib import Path
@@ -38,9 +39,9 @@ def networks(work: Path, steps: int, scans: int) -> dict[str, ResidualUNet]:
 
     full = Schedule(steps=steps)
     torch.manual_seed(0)
-    unconditioned = ResidualUNet("none")
-    conditioned = trained("C", "lpt", full, rounds=1)
-    start = load_weights(work / f"ablation-C-{steps}-{scans}.safetensors")
+    unconditioned, fresh = ResidualUNet("none"), ResidualUNet("step", annealing=False)
+    conditioned = trained("C", "lpt", full, rounds=1, network=fresh)
+    start = copy.deepcopy(conditioned)
     start.card = {}  # as a fresh network it stays on the ideal trajectory
     tuning = Schedule(steps=steps // 6, learning_rate=1e-3)
     return {
@@ -48,29 +49,33 @@ def networks(work: Path, steps: int, scans: int) -> dict[str, ResidualUNet]:
         "B: ideal trajectory": trained("B", "lpt", full, rounds=1, network=unconditioned),
         "C: B + step conditioning": conditioned,
         "D: C + Jacobian penalty": trained("D", "lpt-jacobian", tuning, rounds=1, network=start),
-        "E: C + own trajectories": trained("E", "lpt", full, rounds=6),
+        "E: our training and iteration": trained("E", "lpt", full, rounds=4),
     }
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--steps", type=int, default=1500)
-    parser.add_argument("--scans", type=int, default=24)
+    parser.add_argument("--steps", type=int, default=1000)
+    parser.add_argument("--scans", type=int, default=16)
     parser.add_argument("--output", type=Path, default=RESULTS)
     parser.add_argument("--work", type=Path, default=WORK)
     given = parser.parse_args()
     trained = networks(given.work, given.steps, given.scans)
     methods = {
-        name: Method(partial(LPT, LPTPrior(network), guard=False, tol=0))
+        name: Method(
+            partial(
+                LPT if name.startswith("E") else LPT.as_published, LPTPrior(network), max_iter=200
+            )
+        )
         for name, network in trained.items()
     }
     harness = Harness(methods, DATASETS, given.work)
-    rows = list(harness.rows(list(methods), ["sarcoma"], [VIEWS], "validation"))
+    rows = list(harness.rows(list(methods), ["sarcoma"], [VIEWS], "validation", 2))
     for row in rows:
         scan = harness.case(Key("sarcoma", row["subject"], VIEWS, "validation")).scan
-        patch = scan.physics().fbp(scan.y)[:, :, 3:8, 32:96, 32:96]
+        patch = scan.physics().fbp(scan.y)[:, :, 1:6, 32:96, 32:96]
         row["jacobian"] = float(jacobian_norm(partial(trained[row["method"]], sigma=0), patch, 10))
-        row["seconds"] = row["peak_mb"] = None  # the same for every row
+
     report.write(given.output, "ablation", "Ablation", rows, harness)
 
 

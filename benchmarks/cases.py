@@ -22,7 +22,7 @@ from pnp_ops.geometry import FanGeometry, Grid
 from pnp_ops.io import Scan, read_scan, read_volume
 
 WIDTH, PHOTONS = 128, 1e5
-SLICES = {"test": 24, "validation": 12}
+SLICES = {"test": 24, "validation": 8}
 
 
 @dataclass(frozen=True)
@@ -71,11 +71,11 @@ def _thinned(scan: Scan, views: int) -> Case:
 
 def _cylinder(subject: str, views: int, split: str) -> Case:
     scan = read_scan(data_folder() / "cone_cylinder")
-    if subject == "whole, binned":
-        return _thinned(scan.binned(2), views)
-    rows = slice(184, 216)  # in the lattice, beside the solid plate in the middle
-    geometry = scan.geometry.cropped(rows, slice(None))
-    return _thinned(Scan(scan.y[..., rows, :], geometry, geometry.default_grid()), views)
+    if subject == "32 rows":
+        rows = slice(184, 216)  # in the lattice, beside the solid plate in the middle
+        geometry = scan.geometry.cropped(rows, slice(None))
+        scan = Scan(scan.y[..., rows, :], geometry, geometry.default_grid())
+    return _thinned(scan.binned(2) if subject == "binned by 2" else scan, views)
 
 
 def _disc(subject: str, views: int, split: str) -> Case:
@@ -100,7 +100,8 @@ DATASETS = {
     "sarcoma": Dataset(_patient, lambda split: [p.name.split(".")[0] for p in patients(split)]),
     # Training draws its seeds from 2^62 values, so it does not meet these.
     "parts": Dataset(_part, partial(_listed, ["100", "101", "102"], ["4", "5"])),
-    "cylinder": Dataset(_cylinder, partial(_listed, ["whole, binned"], []), (30, 45)),
+    "cylinder": Dataset(_cylinder, partial(_listed, ["whole"], []), (30, 45)),
+    "cylinder-binned": Dataset(_cylinder, partial(_listed, ["binned by 2"], []), (30, 45)),
     "cylinder-band": Dataset(_cylinder, partial(_listed, ["32 rows"], []), (30, 45)),
     "helsinki": Dataset(
         _disc, partial(_listed, ["solid_disc", "ta", "tb", "tc", "td"], []), (20, 30)

@@ -37,7 +37,7 @@ class Key:
 
 
 def prediction_error(x: Tensor, case: Case) -> float:
-    """``|A x - y| / |y|`` over the rays of the views left out that stay within the grid's height."""
+    """``|A x - y| / |y|`` over the left-out views' rays that stay within the grid's height."""
     physics, y = case.left_out.physics(), case.left_out.y
     taller = Extension.needed(y, physics, True).physics(physics)
     chord, whole = (p.A(torch.ones(1, 1, *p.grid.shape)) for p in (physics, taller))
@@ -87,11 +87,14 @@ class Harness:
         datasets: Mapping[str, Dataset],
         work: Path,
         device: str = "cpu",
+        *,
+        timed: bool = True,
     ) -> None:
         self.methods, self.datasets, self.work, self.device = methods, datasets, work, device
         self.case = lru_cache(4)(
             lambda key: datasets[key.dataset].load(key.subject, key.views, key.split)
         )
+        self.timed = timed
         work.mkdir(parents=True, exist_ok=True)
 
     def rows(
@@ -131,18 +134,20 @@ class Harness:
 
     def run(self, method: str, options: dict[str, Any], key: Key) -> dict[str, Any]:
         model = self.methods[method].build(**options)
+        timed = self.timed and key.split == "test"
         row = {"method": method, "options": options, **vars(key)}
         # New weights or new defaults make a new result.
         settings = {
             k: v for k, v in vars(model).items() if not k.startswith("_") or k == "_settings"
         }
-        identity = json.dumps([row, settings, _checksum(model.state_dict())], default=str)
+        identity = json.dumps([row, timed, settings, _checksum(model.state_dict())], default=str)
         path = self.work / f"{hashlib.sha256(identity.encode()).hexdigest()[:20]}.json"
         if not path.exists():
             x, figures = reconstruct(model, self.case(key), self.device)
             np.save(path.with_suffix(".npy"), middle_slice(x))
             with atomic_path(path) as scratch:
-                scratch.write_text(json.dumps(row | figures))
+                untimed = {} if timed else {"seconds": None, "peak_mb": None}
+                scratch.write_text(json.dumps(row | figures | untimed))
             score = figures.get("psnr", figures.get("left_out"))
             print(*row.values(), f"{score:.4g}", f"{figures['seconds']:.1f} s", flush=True)
         return json.loads(path.read_text()) | {"slice": path.with_suffix(".npy")}

@@ -49,6 +49,7 @@ def methods_with(weights: Callable[[str], str | Path]) -> dict[str, Method]:
         ),
         "pnp": Method(pnp, SIGMA | STRENGTH),
         "lpt": Method(lpt),
+        "pnp-default": Method(pnp),
         "pnp-jacobian": Method(partial(pnp, "pnp-jacobian")),
         "lpt-jacobian": Method(partial(lpt, "lpt-jacobian")),
         "lpt-tuned": Method(lpt, STRENGTH),

@@ -16,14 +16,14 @@ STUDIES = {
     "quality": {"methods": MAIN, "datasets": ["sarcoma", "parts"]},
     "decay": {"methods": ["lpt-500"], "datasets": ["sarcoma", "parts"]},
     "variants": {
-        "methods": ["lpt", "lpt-every", "lpt-jacobian", "pnp", "pnp-jacobian"],
+        "methods": ["lpt", "lpt-every", "lpt-jacobian", "pnp-default", "pnp-jacobian"],
         "datasets": ["sarcoma", "parts"],
         "views": [25],
-        "subjects": 2,
+        "subjects": 1,
     },
     "measured": {
         "methods": ["fdk", "tv-half", "tv-default", "tv-double", "unet", "lpt"],
-        "datasets": ["helsinki", "cylinder-band", "cylinder"],
+        "datasets": ["helsinki", "cylinder-band", "cylinder-binned"],
     },
 }
 
@@ -36,12 +36,15 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser.add_argument("--views", nargs="+", type=int)
     parser.add_argument("--subjects", type=int, help="use only the first so many of each data set")
     parser.add_argument("--split", choices=["test", "validation"], default="test")
+    parser.add_argument(
+        "--untimed", action="store_true", help="for a busy machine: no time, no memory"
+    )
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--output", type=Path, default=RESULTS)
     parser.add_argument("--work", type=Path, default=WORK, help="delete it to start afresh")
     parser.set_defaults(**STUDIES[parser.parse_args(arguments).study])
     given = parser.parse_args(arguments)
-    harness = Harness(METHODS, DATASETS, given.work, given.device)
+    harness = Harness(METHODS, DATASETS, given.work, given.device, timed=not given.untimed)
     rows = list(
         harness.rows(given.methods, given.datasets, given.views, given.split, given.subjects)
     )

@@ -62,7 +62,7 @@ class Algorithm(Reconstructor):
         """
         if not isinstance(y, Tensor):
             raise TypeError(
-                f"y must be a torch tensor, not {type(y).__name__}. Convert it with torch.as_tensor."
+                f"y must be a torch tensor, not {type(y).__name__}. Use torch.as_tensor."
             )
         require_finite(y, "y")
         if init is not None:

@@ -26,7 +26,7 @@ class FBP(Algorithm):
     ) -> Result:
         if not hasattr(physics, "fbp"):
             raise TypeError(
-                f"{type(physics).__name__} has no filtered back-projection. Use an iterative method."
+                f"{type(physics).__name__} has no filtered back-projection. Use TV or LPT."
             )
         return Result(physics.fbp(y, self.window, **self.options), physics)
 

@@ -94,6 +94,8 @@ class _Guard:
 class ProximalGradient:
     """One reconstruction, stepped through deepinv's optimiser."""
 
+    state: dict[str, Any]
+
     def __init__(
         self,
         y: Tensor,

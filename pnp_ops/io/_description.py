@@ -15,7 +15,7 @@ from pnp_ops.io._text import read_numbers, read_text
 
 VERSION = 1
 _MISALIGNMENT = ("axis_offset", "detector_roll_deg", "detector_tilt_deg", "detector_slant_deg")
-_BEAMS: dict[str, type[Geometry]] = {
+_BEAMS: dict[str, Any] = {
     "cone": ConeGeometry,
     "fan": FanGeometry,
     "parallel": ParallelGeometry,
@@ -43,7 +43,7 @@ class AngleSteps(_Table):
 
 
 def _kind_of_angles(value: object) -> str:
-    kinds = {str: "file", list: "list"}
+    kinds: dict[type, str] = {str: "file", list: "list"}
     return kinds.get(type(value), "steps")
 
 
@@ -88,9 +88,9 @@ class Scanner(_Table):
             optional.add("feed_per_turn")
         kind = f"for a {len(shape)}D {self.beam} beam"
         self._require_keys({"angles", "pixel_size", *distances}, optional, kind)
-        make: Any = (
+        make = (
             ConeGeometry.helical if self.feed_per_turn is not None else _BEAMS[self.beam].circular
-        )  # type: ignore[attr-defined]
+        )
         return make(
             self._angles_deg(folder, views),
             *(getattr(self, name) for name in distances),
@@ -129,7 +129,7 @@ def _require_same_count(described: int, views: int, what: str) -> None:
 
 
 class Volume(_Table):
-    shape: list[PositiveInt] | None = Field(None, min_length=2, max_length=3)
+    shape: list[PositiveInt] | None = Field(default=None, min_length=2, max_length=3)
     voxel_size: PositiveFloat | list[PositiveFloat] | None = None
     center: list[float] | None = None
 

@@ -115,7 +115,7 @@ class _Reader:
         return (stack.flatten(0, 1)[:, None] if self.sinogram else stack).contiguous()
 
     def _require_numbers(self, images: Tensor) -> None:
-        """A pixel with no number in any view is dead, and is filled; in some views, it is damage."""
+        """A pixel that never has a number is dead, and is filled; any other NaN is damage."""
         bad = ~images.isfinite()
         always = bad.all(0)
         views = (bad if always.float().mean() > 0.5 else bad & ~always).flatten(1).any(1)

@@ -41,6 +41,7 @@ class XRayPhysics(LinearPhysics):
     """
 
     _geometry_type: ClassVar[type[Geometry]] = Geometry
+    _known_norm: tuple[Geometry, float] | None  # squared, and the geometry that it is of
 
     def __init__(
         self,
@@ -175,7 +176,7 @@ class XRayPhysics(LinearPhysics):
         if not geometry.parallel:
             _require_source_outside(grid, geometry)
         self._grid, self._geometry = grid, geometry
-        self._known_norm: tuple[Geometry, float] | None = None
+        self._known_norm = None
         self.img_size = (1, *grid.shape)
 
     def _scaled(self, gain: float) -> Self:

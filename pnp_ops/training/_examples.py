@@ -182,7 +182,7 @@ class MeasuredScans:
         self.scans, self.views = scans, _view_range(views)
 
     def __call__(self, rng: np.random.Generator) -> Example:
-        y, physics, truth = self.scans[rng.integers(len(self.scans))]()
+        y, physics, truth = self.scans[int(rng.integers(len(self.scans)))]()
         if truth is None:
             physics = Extension.needed(y, physics, None).physics(physics)
             truth = physics.fbp(y, "shepp-logan").clamp_min(0)

@@ -84,6 +84,6 @@ def _load_scan(path: Path, binning: int) -> tuple[Tensor, XRayPhysics, None]:
 
 def _load_volume(path: Path) -> Tensor:
     x = read_volume(path)[0]
-    if not x.max() > max(0, x.min()):
+    if not x.max() > x.min().clamp_min(0):
         raise ValueError(f"{path} is empty or uniform. Leave it out.")
     return x

@@ -28,7 +28,8 @@ def partly_restored(pairs: Pairs, rng: np.random.Generator) -> tuple[Tensor, Ten
 
 
 def with_gaussian_noise(pairs: Pairs, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
-    sigma = torch.from_numpy(rng.uniform(*map(math.log, _NOISE_RANGE), len(pairs.steps))).exp()
+    low, high = map(math.log, _NOISE_RANGE)
+    sigma = torch.from_numpy(rng.uniform(low, high, len(pairs.steps))).exp()
     return _noisy(pairs.targets, sigma.float(), rng), sigma.float()
 
 

@@ -65,7 +65,9 @@ class SliceStore:
         """A random patch from each of these scans, mirrored and transposed at random."""
         files = [self._file(int(scan)) for scan in scans]
         size = min(size, *(n for file in files for n in file.get_slice("inputs").get_shape()[2:]))
-        inputs, targets, steps = [], [], []
+        inputs: list[Tensor] = []
+        targets: list[Tensor] = []
+        steps = []
         for file in files:
             count, _, *plane = file.get_slice("inputs").get_shape()
             index = int(rng.integers(count))

@@ -191,7 +191,7 @@ class RoundsTask:
         return int(np.searchsorted(self.steps, step, side="right")) - 1
 
     def _pool(self, bounds: np.ndarray, step: int, rounds: int) -> np.ndarray:
-        """The scans of up to so many of the latest rounds, as far back as the lesson is the same."""
+        """The scans of up to so many of the latest rounds that have this step's lesson."""
         current = self._round(step)
         first = max(current + 1 - rounds, self.lessons.index(self.lessons[current]))
         return np.arange(bounds[first], bounds[current + 1])

@@ -18,7 +18,7 @@ from pnp_ops.training._examples import Example
 from pnp_ops.training._store import Pairs, SliceStore
 
 _MOST_PER_SLICE = 8  # pairs; the iterates of one slice differ too little for more to help
-# Wider slices are cropped: for patches so that the budget buys variety, else to bound a step's cost.
+# Wider slices are cropped: for patches so that the budget buys variety, else to keep steps cheap.
 _SIDE_FOR_PATCHES, _SIDE_FOR_WHOLE = 256, 144
 
 
@@ -75,7 +75,7 @@ def trajectory(
     network's own, the targets are its answer, the truth, and the error of the iterate that the
     answer led to; the extras hold γ and the scanner.
     """
-    truth, context, every = example.truth, network.context, 0
+    truth, context = example.truth, network.context
     side = _SIDE_FOR_PATCHES if ideal else _SIDE_FOR_WHOLE
     window = _window(truth.shape, side, rng)
     extras = {} if ideal else DataSteps.describe(example.physics, window)

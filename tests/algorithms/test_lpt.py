@@ -13,6 +13,8 @@ from pnp_ops.physics import ConeBeam
 from pnp_ops.priors import DenoiserPrior, LPTPrior
 from tests.helpers import dense, relative_error, small, turn
 
+PLAIN = {"nonnegative": False, "precondition": False, "gamma_growth": 1}
+
 
 @pytest.fixture
 def problem():
@@ -53,7 +55,7 @@ def test_it_stops_at_the_fixed_point_and_calls_the_network_sparingly(problem):
     y, physics, truth = problem
     calls = []
     prior = LPTPrior(lambda x, k: calls.append(k) or truth)
-    result = LPT(prior, gamma=0.05, nonnegative=False, tol=1e-7, max_iter=999).solve(y, physics)
+    result = LPT(prior, gamma=0.05, tol=1e-7, max_iter=999, **PLAIN).solve(y, physics)
     matrix, weight = dense(physics), 0.05 * physics.norm() ** 2
     system = matrix.T @ matrix + weight * torch.eye(224)
     wanted = torch.linalg.solve(system, matrix.T @ y.flatten() + weight * truth.flatten())
@@ -67,7 +69,7 @@ def test_it_stops_at_the_fixed_point_and_calls_the_network_sparingly(problem):
 )
 def test_the_guard_backs_off_and_says_so(problem, network):
     y, physics, truth = problem
-    options = {"gamma": 0.05, "nonnegative": False, "tol": 0}
+    options = {"gamma": 0.05, "tol": 0, **PLAIN}
     with pytest.warns(DivergenceWarning, match="diverging"):
         result = LPT(LPTPrior(network), **options).solve(y, physics)
     assert not result.converged
@@ -77,7 +79,7 @@ def test_the_guard_backs_off_and_says_so(problem, network):
 
 def test_without_the_guard_it_diverges(problem):
     y, physics, truth = problem
-    options = {"gamma": 0.05, "nonnegative": False, "guard": False}
+    options = {"gamma": 0.05, "guard": False, **PLAIN}
     assert relative_error(LPT(LPTPrior(lambda x, k: 4 * x), **options)(y, physics), truth) > 1e3
     with pytest.raises(FloatingPointError, match="guard=True"):
         LPT(LPTPrior(lambda x, k: x * math.nan), **options)(y, physics)

@@ -129,7 +129,8 @@ def test_vectors_from_a_file_and_a_stack_of_line_integrals(tmp_path):
     geometry = ParallelGeometry.circular(turn(12, 180), (30, 44), 2.0, detector_roll_deg=2)
     np.savetxt(tmp_path / "rays.txt", geometry.vectors)
     np.save(tmp_path / "y.npy", EXACT[0, 0])
-    text = '[projections]\nfiles = "y.npy"\nvalues = "line-integrals"\n[geometry]\nbeam = "parallel"\nvectors = "rays.txt"'
+    text = '[projections]\nfiles = "y.npy"\nvalues = "line-integrals"\n'
+    text += '[geometry]\nbeam = "parallel"\nvectors = "rays.txt"'
     scan = read_scan(write(tmp_path, [], text))
     assert scan.geometry == geometry
     assert torch.equal(scan.y, EXACT)

@@ -32,10 +32,10 @@ def test_an_image_is_a_volume_of_equal_slices():
 
 
 def test_the_step_matters_up_to_the_horizon():
-    network, x = ResidualUNet("step", horizon=50), torch.rand(1, 1, 16, 16)
+    network, x = ResidualUNet("step"), torch.rand(1, 1, 16, 16)
     assert not torch.equal(network(x, 0), network(x, 40))
-    assert torch.equal(network(x, 50), network(x, 400))
-    assert torch.equal(network(x, 50), network(x))
+    assert torch.equal(network(x, 200), network(x, 400))
+    assert torch.equal(network(x, 200), network(x))
     both = network(x.expand(2, -1, -1, -1), torch.tensor([0, 40]))
     assert relative_error(both, torch.cat([network(x, 0), network(x, 40)])) < 1e-6
 

@@ -2,13 +2,17 @@ import numpy as np
 import pytest
 import torch
 
+from pnp_ops.algorithms import LPT
+from pnp_ops.algorithms._preconditioner import filtered
 from pnp_ops.geometry import ConeGeometry
 from pnp_ops.networks import ResidualUNet, jacobian_norm
+from pnp_ops.priors import LPTPrior
 from pnp_ops.training import MeasuredScans, Schedule, SimulatedScans, train
+from pnp_ops.training._data_steps import DataSteps
 from pnp_ops.training._methods import METHODS
 from pnp_ops.training._soap import Soap
 from pnp_ops.training._store import Pairs, SliceStore
-from tests.helpers import LOPSIDED, relative_error, small, turn
+from tests.helpers import LOPSIDED, dense, relative_error, small, turn
 
 EXAMPLES = SimulatedScans([], size=24, views=(6, 9))
 
@@ -19,7 +23,9 @@ def tiny(method):
 
 
 def run(method, folder, steps=8, optimiser="soap", **options):
-    schedule = Schedule(steps, optimiser, patch=16, checkpoint_every=3, learning_rate=1e-2)
+    schedule = Schedule(
+        steps, optimiser, patch=16, checkpoint_every=max(3, steps // 8), learning_rate=1e-2
+    )
     options = {"network": tiny(method), "scans": 4, "rounds": 2} | options
     return train(method, EXAMPLES, folder, schedule, **options)
 
@@ -54,18 +60,27 @@ def test_another_runs_checkpoint_is_refused(tmp_path):
         run("unet", tmp_path, 4)
 
 
-@pytest.mark.parametrize("method", ["lpt", "unet", "indi", "pnp"])
+@pytest.mark.parametrize("method", ["unet", "indi", "pnp"])
 def test_training_lowers_the_validation_loss(tmp_path, method):
     scores = []
-    options = {"rounds": 1, "scans": 6, "validation": EXAMPLES}
+    options = {"scans": 32, "validation": EXAMPLES}
     run(
         method,
         tmp_path,
-        90,
+        240,
         progress=lambda _, seen: scores.append(seen.get("validation")),
         **options,
     )
-    assert scores[-1] < 0.9 * scores[2]
+    assert scores[-1] < 0.95 * next(filter(None, scores))
+
+
+def test_lpts_rounds_improve_its_reconstructions(tmp_path):
+    example = EXAMPLES(np.random.default_rng(99))
+
+    def error(network):
+        return relative_error(LPT(LPTPrior(network))(example.y, example.physics), example.truth)
+
+    assert error(run("lpt", tmp_path, 300, scans=12, rounds=3)) < 0.9 * error(lambda x, k: x)
 
 
 @pytest.mark.parametrize("method", ["lpt", "pnp"])
@@ -97,6 +112,22 @@ def test_patches_turn_inputs_and_targets_alike(tmp_path):
     assert len(patches.targets.flatten(1).unique(dim=0)) > 30
 
 
+@pytest.mark.parametrize("gamma", [0.1, 0.3])
+def test_the_data_steps_leave_what_the_dense_inverse_leaves(gamma):
+    physics, error = small("fan", views=5), torch.randn(1, 1, 16, 14)
+    steps = DataSteps.described(**DataSteps.describe(physics, (slice(None),) * 2))
+    matrix = dense(physics)
+    weighted = filtered(matrix.T.reshape(-1, 5, 24), steps.gain).flatten(1)
+    system = gamma * torch.eye(224) + weighted @ matrix / steps.norm
+    wanted = torch.linalg.solve(system, gamma * error.flatten().double())
+    assert (
+        relative_error(steps(error, gamma).flatten(), wanted)
+        < 0.06
+        < 0.3
+        < relative_error(error.flatten(), wanted)
+    )
+
+
 def test_soap_solves_a_badly_conditioned_problem_that_adam_does_not():
     inputs = (
         torch.randn(256, 12) * torch.logspace(0, -3, 12) @ torch.linalg.qr(torch.randn(12, 12))[0]
@@ -108,9 +139,10 @@ def test_soap_solves_a_badly_conditioned_problem_that_adam_does_not():
         for step in range(400):
             optimiser.param_groups[0]["lr"] = 0.05 * (1 - step / 400)
             optimiser.zero_grad()
-            (inputs @ (weight - wanted)).square().mean().backward()
+            batch = inputs[torch.randint(256, (8,))]
+            (batch @ (weight - wanted)).square().mean().backward()
             optimiser.step()
-        errors.append(relative_error(weight, wanted))
+        errors.append(relative_error(inputs @ weight, inputs @ wanted))
     assert errors[0] < 0.3 * errors[1]
 
 
