@@ -10,7 +10,9 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from pnp_ops.backends._interface import Layout
-from pnp_ops.backends._torch import TorchBackend
+
+# In 2D the bins become the rows, along which the vectors run. The swap is its own inverse.
+_ROWS_FOR_COLUMNS = [0, 2, 1, 3, 5, 4]
 
 
 @cache
@@ -47,7 +49,13 @@ class NativeBackend:
     def frame_gradient(
         self, volumes: Tensor, projections: Tensor, frames: Tensor, layout: Layout
     ) -> Tensor:
-        return TorchBackend().frame_gradient(volumes, projections, frames, layout)
+        by_rays = frames.new_zeros(len(frames), 6, 3)
+        arguments = self._arguments(volumes, projections, frames.detach(), layout)
+        _extension().add_ray_gradient(by_rays.numpy(), *arguments)
+        with torch.enable_grad():
+            frames = frames.detach().requires_grad_()
+            by_rays = by_rays[:, _ROWS_FOR_COLUMNS] if layout.flat else by_rays
+            return torch.autograd.grad(layout.rays(frames), frames, by_rays)[0]
 
     def add_voxel_driven(
         self, volumes: Tensor, images: Tensor, frames: Tensor, layout: Layout, *, weighted: bool
@@ -65,7 +73,7 @@ class NativeBackend:
         self, volumes: Tensor, projections: Tensor, frames: Tensor, layout: Layout
     ) -> tuple[object, ...]:
         rays, pixels = layout.rays(frames), _array(projections)
-        if layout.flat:  # vectors run along the rows, so the bins become those
-            rays, pixels = rays[:, [0, 2, 1, 3, 5, 4]], pixels.reshape(*pixels.shape[:2], -1, 1)
+        if layout.flat:
+            rays, pixels = rays[:, _ROWS_FOR_COLUMNS], pixels.reshape(*pixels.shape[:2], -1, 1)
         spacing = layout.grid.spacing
         return _array(volumes), pixels, _array(rays), spacing, layout.flat, *self._settings()

@@ -16,6 +16,7 @@ using namespace pnp;
 template <class T, class Shape> using Array = nb::ndarray<T, Shape, nb::c_contig, nb::device::cpu>;
 using Batch = Array<float, nb::ndim<4>>;
 using Single = Array<float, nb::ndim<3>>;
+using Rays = Array<double, nb::shape<-1, 6, 3>>;
 
 struct Variant {
     std::string name;
@@ -63,17 +64,33 @@ Box whole(const Single &array) {
     return {array.data(), size, {Index(size[1]) * size[2], size[2], 1}};
 }
 
-template <auto Driver>
-void joseph(Batch volumes, Batch projections, Array<const double, nb::shape<-1, 6, 3>> rays,
-            std::array<double, 3> spacing, bool flat, const std::string &variant, int threads) {
+Scan checked_scan(const Batch &volumes, const Batch &projections, const Rays &rays,
+                  std::array<double, 3> spacing, bool flat) {
     const auto shape = last_three(volumes), detector = last_three(projections);
     require(volumes.shape(0) == projections.shape(0), "the batch sizes differ");
     require(rays.shape(0) == projections.shape(1), "the view counts differ");
     require(!flat || (shape[0] == 1 && detector[2] == 1), "2D takes one slice and one column");
-    const Scan scan{rays.data(), detector[0], detector[1], detector[2], shape, spacing, flat};
+    return {rays.data(), detector[0], detector[1], detector[2], shape, spacing, flat};
+}
+
+template <auto Driver>
+void joseph(Batch volumes, Batch projections, Rays rays, std::array<double, 3> spacing, bool flat,
+            const std::string &variant, int threads) {
+    const Scan scan = checked_scan(volumes, projections, rays, spacing, flat);
     nb::gil_scoped_release released;
     Driver(kernels_named(variant), scan,
            {volumes.data(), projections.data(), Index(volumes.shape(0))}, threads);
+}
+
+void ray_gradient(Rays gradient, Batch volumes, Batch projections, Rays rays,
+                  std::array<double, 3> spacing, bool flat, const std::string &variant,
+                  int threads) {
+    const Scan scan = checked_scan(volumes, projections, rays, spacing, flat);
+    require(gradient.shape(0) == rays.shape(0), "the view counts differ");
+    nb::gil_scoped_release released;
+    add_ray_gradient(kernels_named(variant), scan,
+                     {volumes.data(), projections.data(), Index(volumes.shape(0))}, gradient.data(),
+                     threads);
 }
 
 void voxel_driven(Single volume, Single images, Array<const double, nb::shape<-1, 3, 4>> matrices,
@@ -99,5 +116,6 @@ NB_MODULE(_kernels, module) {
     });
     module.def("project", joseph<project>);
     module.def("backproject", joseph<backproject>);
+    module.def("add_ray_gradient", ray_gradient);
     module.def("add_voxel_driven", voxel_driven);
 }

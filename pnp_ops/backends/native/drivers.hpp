@@ -18,6 +18,11 @@ void project(const Kernels &kernels, const Scan &scan, Arrays arrays, int thread
 // Overwrites the volumes with the exact transpose of project().
 void backproject(const Kernels &kernels, const Scan &scan, Arrays arrays, int threads);
 
+// Adds the gradient of <project(volumes), projections> with respect to scan.rays to `gradient`,
+// which has their shape.
+void add_ray_gradient(const Kernels &kernels, const Scan &scan, Arrays arrays, double *gradient,
+                      int threads);
+
 // Adds to `volume` (z, y, x) each of `images` (views, rows, columns), sampled where the voxels
 // land. `matrices` (views, 3, 4) map (z, y, x, 1) to (row * w, column * w, w). In 2D there is one
 // slice and one row.

@@ -27,21 +27,26 @@ template <bool Flat> class PacketMaker {
         }
     }
 
+    PNP_INLINE Floats from_middle(int first_ray) const {
+        return lesser(iota() + float(first_ray), splat(count_ - 1)) - float(count_ / 2);
+    }
+    PNP_INLINE Floats point(Floats ray, int axis) const {
+        return fused(ray, splat(point_step_[axis]), splat(point_[axis]));
+    }
+    PNP_INLINE Floats along(Floats ray, int axis) const {
+        return fused(ray, splat(direction_step_[axis]), splat(direction_[axis]));
+    }
+
     PNP_INLINE Packet operator()(int first_ray) const {
-        const Floats index = iota() + float(first_ray);
-        const Floats ray = lesser(index, splat(count_ - 1)) - float(count_ / 2);
-        auto point = [&](int a) { return fused(ray, splat(point_step_[a]), splat(point_[a])); };
-        auto along = [&](int a) {
-            return fused(ray, splat(direction_step_[a]), splat(direction_[a]));
-        };
-        const Floats inverse = 1 / along(0), distance = -point(0);
+        const Floats index = iota() + float(first_ray), ray = from_middle(first_ray);
+        const Floats inverse = 1 / along(ray, 0), distance = -point(ray, 0);
         Packet packet{};
-        packet.dk = along(2) * inverse;
-        packet.k = fused(distance, packet.dk, point(2));
+        packet.dk = along(ray, 2) * inverse;
+        packet.k = fused(distance, packet.dk, point(ray, 2));
         packet.hits = below(index, splat(count_)) & overlaps(packet.k, packet.dk, chunk_.length);
         if constexpr (!Flat) {
-            packet.dj = along(1) * inverse;
-            packet.j = fused(distance, packet.dj, point(1));
+            packet.dj = along(ray, 1) * inverse;
+            packet.j = fused(distance, packet.dj, point(ray, 1));
             packet.hits &= overlaps(packet.j, packet.dj, chunk_.lines);
         }
         return packet;
@@ -71,7 +76,8 @@ void project_general(const Strip &strip, const Slabs &chunk, int first_slab, flo
         for (int s = 0; s < chunk.slabs; ++s, slab += 1, plane += chunk.slab_stride)
             sum += sample_plane<Flat>(plane, chunk.line_stride,
                                       bordered(fused(slab, packet.dj, packet.j), chunk.lines),
-                                      bordered(fused(slab, packet.dk, packet.k), chunk.length));
+                                      bordered(fused(slab, packet.dk, packet.k), chunk.length))
+                       .value;
         store(rays + r, sum);
     }
 }

@@ -1,5 +1,5 @@
-// Joseph's projector and its transpose. The volume is packed one chunk of slabs at a time, so the
-// working memory is about one copy of the projections.
+// Joseph's projector, its transpose and its derivative. The volume is packed one chunk of slabs at
+// a time, so the working memory is about one copy of the projections.
 #include <cmath>
 
 #include "drivers.hpp"
@@ -62,7 +62,11 @@ class Projector {
         for (const Sweep &sweep : plan_.sweeps) {
             if (sweep.strips.empty())
                 continue;
-            sum_along_rays(sweep, volume_box(scan_, volume).ordered(sweep.axes));
+            read_along_rays(
+                sweep, volume_box(scan_, volume).ordered(sweep.axes),
+                [&](const PlacedStrip &strip, const Slabs &chunk, int first, float *scratch) {
+                    kernels_.project(strip, chunk, first, rays_.data() + strip.offset, scratch);
+                });
             for_each_strip(sweep, [&](Index n, int) {
                 const PlacedStrip &strip = sweep.strips[n];
                 float *rays = rays_.data() + strip.offset;
@@ -82,18 +86,55 @@ class Projector {
         for (const Sweep &sweep : plan_.sweeps) {
             if (sweep.strips.empty())
                 continue;
-            for_each_strip(sweep, [&](Index n, int) {
-                const PlacedStrip &strip = sweep.strips[n];
-                float *rays = rays_.data() + strip.offset;
-                for (int r = 0; r < strip.count; ++r)
-                    rays[r] = projections[strip.pixel + r * strip.pixel_step];
-                StepLength(scan_, sweep, strip).scale(rays, strip.count);
-            });
+            load_rays(sweep, projections);
             spread_along_rays(sweep, box.ordered(sweep.axes));
         }
     }
 
+    void differentiate(float *volume, const float *projections, double *gradient) {
+        for (const Sweep &sweep : plan_.sweeps) {
+            if (sweep.strips.empty())
+                continue;
+            load_rays(sweep, projections);
+            float spacing[3];
+            for (int a = 0; a < 3; ++a)
+                spacing[a] = float(scan_.spacing[sweep.axes[a]]);
+            std::vector<StripGradient> sums(sweep.strips.size());
+            read_along_rays(sweep, volume_box(scan_, volume).ordered(sweep.axes),
+                            [&](const PlacedStrip &strip, const Slabs &chunk, int first, float *) {
+                                kernels_.differentiate(strip, chunk, first,
+                                                       rays_.data() + strip.offset, spacing,
+                                                       sums[&strip - sweep.strips.data()]);
+                            });
+            for (std::size_t n = 0; n < sums.size(); ++n)
+                add_to_view(sweep, sweep.strips[n], sums[n], gradient);
+        }
+    }
+
   private:
+    void load_rays(const Sweep &sweep, const float *projections) {
+        for_each_strip(sweep, [&](Index n, int) {
+            const PlacedStrip &strip = sweep.strips[n];
+            float *rays = rays_.data() + strip.offset;
+            for (int r = 0; r < strip.count; ++r)
+                rays[r] = projections[strip.pixel + r * strip.pixel_step];
+            StepLength(scan_, sweep, strip).scale(rays, strip.count);
+        });
+    }
+
+    void add_to_view(const Sweep &sweep, const PlacedStrip &strip, const StripGradient &sum,
+                     double *gradient) const {
+        const Index line = strip.pixel / scan_.columns, view = line / scan_.rows;
+        const double row = double(line % scan_.rows), column = double(strip.pixel % scan_.columns);
+        const double row_step = double(strip.pixel_step / scan_.columns);
+        for (int n = 0; n < 6; ++n) {
+            double *entry = gradient + 18 * view + 9 * (n / 3) + sweep.axes[n % 3];
+            entry[0] += sum.plain[n];
+            entry[3] += row * sum.plain[n] + row_step * sum.by_ray[n];
+            entry[6] += column * sum.plain[n];
+        }
+    }
+
     template <class Job> void for_each_strip(const Sweep &sweep, Job job) {
         const Index count = Index(sweep.strips.size()), block = blocks_of(kRaysPerJob, scan_.rows);
         team_.for_each(blocks_of(count, block), [&](Index item, int member) {
@@ -116,7 +157,8 @@ class Projector {
     }
 
     // The team shares a chunk and splits the strips.
-    void sum_along_rays(const Sweep &sweep, const Box &volume) {
+    template <class Visit>
+    void read_along_rays(const Sweep &sweep, const Box &volume, Visit visit) {
         Workspace space(scan_, sweep);
         std::vector<Buffer> scratch;
         for (int member = 0; member < team_.size(); ++member)
@@ -134,9 +176,7 @@ class Projector {
                 pack(kernels_, box.part(1, line, kLinesPerJob), part);
             });
             for_each_strip(sweep, [&](Index n, int member) {
-                const PlacedStrip &strip = strip_in_turn(sweep, space, n);
-                kernels_.project(strip, chunk, first, rays_.data() + strip.offset,
-                                 scratch[member].data());
+                visit(strip_in_turn(sweep, space, n), chunk, first, scratch[member].data());
             });
         }
     }
@@ -173,13 +213,19 @@ class Projector {
     Team team_;
 };
 
+Index voxel_count(const Scan &scan) { return Index(scan.shape[0]) * scan.shape[1] * scan.shape[2]; }
+Index pixel_count(const Scan &scan) { return Index(scan.views) * scan.rows * scan.columns; }
+
+int useful_threads(const Scan &scan, Index batch, int threads) {
+    const double samples = double(batch) * double(pixel_count(scan)) * scan.shape[2];
+    return int(std::clamp(samples / kSamplesPerThread, 1.0, double(std::max(threads, 1))));
+}
+
 void run_batch(void (Projector::*direction)(float *, float *), const Kernels &kernels,
                const Scan &scan, Arrays arrays, int threads) {
     const Plan plan(scan);
-    const Index voxels = Index(scan.shape[0]) * scan.shape[1] * scan.shape[2];
-    const Index pixels = Index(scan.views) * scan.rows * scan.columns;
-    const double samples = double(arrays.batch) * double(pixels) * scan.shape[2];
-    threads = int(std::clamp(samples / kSamplesPerThread, 1.0, double(std::max(threads, 1))));
+    const Index voxels = voxel_count(scan), pixels = pixel_count(scan);
+    threads = useful_threads(scan, arrays.batch, threads);
 
     // A batch of 2D slices gives each thread slices of its own; a volume is shared.
     const int shares = scan.flat && arrays.batch >= 2 * threads ? threads : 1;
@@ -203,14 +249,22 @@ void run_batch(void (Projector::*direction)(float *, float *), const Kernels &ke
 } // namespace
 
 void project(const Kernels &kernels, const Scan &scan, Arrays arrays, int threads) {
-    prefer_large_pages(arrays.projections, arrays.batch * scan.views * scan.rows * scan.columns);
+    prefer_large_pages(arrays.projections, arrays.batch * pixel_count(scan));
     run_batch(&Projector::project, kernels, scan, arrays, threads);
 }
 
 void backproject(const Kernels &kernels, const Scan &scan, Arrays arrays, int threads) {
-    prefer_large_pages(arrays.volumes,
-                       arrays.batch * scan.shape[0] * scan.shape[1] * scan.shape[2]);
+    prefer_large_pages(arrays.volumes, arrays.batch * voxel_count(scan));
     run_batch(&Projector::backproject, kernels, scan, arrays, threads);
+}
+
+void add_ray_gradient(const Kernels &kernels, const Scan &scan, Arrays arrays, double *gradient,
+                      int threads) {
+    const Plan plan(scan);
+    Projector projector(kernels, scan, plan, useful_threads(scan, arrays.batch, threads));
+    for (Index item = 0; item < arrays.batch; ++item)
+        projector.differentiate(arrays.volumes + item * voxel_count(scan),
+                                arrays.projections + item * pixel_count(scan), gradient);
 }
 
 } // namespace pnp

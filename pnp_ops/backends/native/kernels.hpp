@@ -37,6 +37,17 @@ struct Strip {
 using StripKernel = void (*)(const Strip &, const Slabs &, int first_slab, float *rays,
                              float *scratch);
 
+// Derivatives by a ray's point and then its direction, summed over a strip: as they are, and
+// times the ray's number.
+struct StripGradient {
+    double plain[6], by_ray[6];
+};
+
+// Adds those of the Joseph sums times `weights`, which hold the step length. `spacing` is in mm,
+// ordered (slab, line, k).
+using GradientKernel = void (*)(const Strip &, const Slabs &, int first_slab, const float *weights,
+                                const float *spacing, StripGradient &);
+
 // Adds one detector image, sampled at the voxels of a tile. `matrix` is 3 x 4: it maps the tile's
 // (slab, line, k, 1) to (line * w, k * w, w) on the image.
 using TileKernel = void (*)(const Slabs &image, const double *matrix, bool distance_weighted,
@@ -48,6 +59,7 @@ using Transpose = void (*)(const float *source, Index source_stride, float *targ
 
 struct Kernels {
     StripKernel project, backproject;
+    GradientKernel differentiate;
     TileKernel accumulate_tile;
     Transpose transpose, transpose_add;
 };

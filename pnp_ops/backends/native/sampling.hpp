@@ -23,17 +23,37 @@ PNP_INLINE float *corner(const Slabs &stack, int slab) {
     return stack.data + Index(slab) * stack.slab_stride - (stack.flat ? 0 : stack.line_stride) - 1;
 }
 
-PNP_INLINE Floats mix_window(const float *p, Ints offset, Floats fraction) {
-    Floats low = load(p), high = load(p + W);
-    return mix(pick(low, high, offset), pick(low, high, offset + 1), fraction);
+// Values with their slopes. Everything is inlined, so a slope that is not read is not computed.
+struct LineSample {
+    Floats value, by_k;
+};
+
+struct PlaneSample {
+    Floats value, by_j, by_k;
+};
+
+PNP_INLINE LineSample between(Floats left, Floats right, Floats fraction) {
+    return {mix(left, right, fraction), right - left};
 }
 
-PNP_INLINE Floats mix_gathered(const float *p, Ints offset, Floats fraction) {
-    return mix(gather(p, offset), gather(p + 1, offset), fraction);
+PNP_INLINE PlaneSample between(LineSample near, LineSample far, Floats fraction) {
+    return {mix(near.value, far.value, fraction), far.value - near.value,
+            mix(near.by_k, far.by_k, fraction)};
 }
+
+PNP_INLINE LineSample mix_window(const float *p, Ints offset, Floats fraction) {
+    Floats low = load(p), high = load(p + W);
+    return between(pick(low, high, offset), pick(low, high, offset + 1), fraction);
+}
+
+PNP_INLINE LineSample mix_gathered(const float *p, Ints offset, Floats fraction) {
+    return between(gather(p, offset), gather(p + 1, offset), fraction);
+}
+
+PNP_INLINE PlaneSample flat(LineSample sample) { return {sample.value, Floats{}, sample.by_k}; }
 
 // Linear interpolation at rising positions; Narrow promises steps below kWindowStep.
-template <bool Narrow> PNP_INLINE Floats sample_rising(const float *line, Floats k) {
+template <bool Narrow> PNP_INLINE LineSample sample_rising(const float *line, Floats k) {
     Ints cell = truncate(k);
     Floats fraction = k - to_floats(cell);
     if constexpr (Narrow)
@@ -44,7 +64,7 @@ template <bool Narrow> PNP_INLINE Floats sample_rising(const float *line, Floats
 
 // Bilinear interpolation at positions that run monotonically along a straight line.
 template <bool Flat>
-PNP_INLINE Floats sample_plane(const float *plane, int line_stride, Floats j, Floats k) {
+PNP_INLINE PlaneSample sample_plane(const float *plane, int line_stride, Floats j, Floats k) {
     Ints cell = truncate(k), line = truncate(j);
     Floats fraction = k - to_floats(cell);
     if constexpr (kHasWindow) {
@@ -53,24 +73,28 @@ PNP_INLINE Floats sample_plane(const float *plane, int line_stride, Floats j, Fl
         const float *p = plane + first_cell[0];
         if constexpr (Flat) {
             if (!too_far)
-                return mix_window(p, offset, fraction);
+                return flat(mix_window(p, offset, fraction));
         } else {
             Ints first_line = lesser(first_lane(line), last_lane(line));
             Floats t = j - to_floats(first_line + 1);
             if (!(too_far | below(splat(1), t))) {
                 p += first_line[0] * line_stride;
-                Floats before = mix_window(p, offset, fraction);
-                Floats middle = mix_window(p + line_stride, offset, fraction);
-                Floats after = mix_window(p + 2 * line_stride, offset, fraction);
-                return mix(middle, t < 0 ? before : after, absolute(t));
+                LineSample before = mix_window(p, offset, fraction);
+                LineSample middle = mix_window(p + line_stride, offset, fraction);
+                LineSample after = mix_window(p + 2 * line_stride, offset, fraction);
+                LineSample other{t < 0 ? before.value : after.value,
+                                 t < 0 ? before.by_k : after.by_k};
+                PlaneSample sample = between(middle, other, absolute(t));
+                sample.by_j = t < 0 ? -sample.by_j : sample.by_j;
+                return sample;
             }
         }
     }
     if constexpr (Flat)
-        return mix_gathered(plane, cell, fraction);
+        return flat(mix_gathered(plane, cell, fraction));
     Ints offset = line * line_stride + cell;
-    return mix(mix_gathered(plane, offset, fraction),
-               mix_gathered(plane + line_stride, offset, fraction), j - to_floats(line));
+    return between(mix_gathered(plane, offset, fraction),
+                   mix_gathered(plane + line_stride, offset, fraction), j - to_floats(line));
 }
 
 // Whole vectors of elements, [begin, end), that cover bordered positions low to high.

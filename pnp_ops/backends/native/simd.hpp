@@ -104,5 +104,12 @@ PNP_INLINE Floats pick(Floats low, Floats high, Ints i) {
 template <class T> PNP_INLINE T clamp(T a, T low, T high) { return lesser(greater(a, low), high); }
 PNP_INLINE Floats mix(Floats a, Floats b, Floats t) { return fused(b - a, t, a); }
 
+PNP_INLINE float lane_sum(Floats a) {
+#pragma GCC unroll 4
+    for (int stage = 1; stage < W; stage *= 2)
+        a = zip_low(a, a) + zip_high(a, a);
+    return a[0];
+}
+
 } // namespace
 } // namespace pnp

@@ -38,6 +38,10 @@ struct Crossings {
         return covering(start[s], start[s] + double(rays - 1) * step[s], length);
     }
 
+    PNP_INLINE bool narrow() const {
+        return kHasWindow && greater(step[begin], step[end - 1]) < kWindowStep;
+    }
+
     // Rays that touch the volume. Both limits are monotonic in s, so the end slabs decide.
     PNP_INLINE Span rays(int count, int length) const {
         const int a = begin, b = end - 1;
@@ -55,7 +59,7 @@ void resample_lines(const Crossings &at, const float *const *lines, int length, 
         Floats sum = load(rays + r);
         for (int s = at.begin; s < at.end; ++s) {
             Floats k = bordered(fused(splat(at.step[s]), ray, splat(at.start[s])), length);
-            sum += sample_rising<Narrow>(lines[s] - 1, k);
+            sum += sample_rising<Narrow>(lines[s] - 1, k).value;
         }
         store(rays + r, sum);
     }
@@ -75,7 +79,7 @@ void project_upright(const Strip &strip, const Slabs &chunk, int first_slab, flo
                         at.elements(s, strip.count, chunk.length), blended);
     }
     const Span span = at.rays(strip.count, chunk.length);
-    if (kHasWindow && greater(at.step[at.begin], at.step[at.end - 1]) < kWindowStep)
+    if (at.narrow())
         resample_lines<true>(at, lines, chunk.length, span, rays);
     else
         resample_lines<false>(at, lines, chunk.length, span, rays);

@@ -1,5 +1,6 @@
 // The kernel table of one instruction set, named by PNP_VARIANT.
 #include "general_strips.hpp"
+#include "strip_gradients.hpp"
 #include "upright_strips.hpp"
 #include "voxel_tiles.hpp"
 
@@ -25,6 +26,16 @@ void backproject(const Strip &strip, const Slabs &shared, int first_slab, float 
         backproject_general<true>(strip, chunk, first_slab, rays);
     else
         backproject_general<false>(strip, chunk, first_slab, rays);
+}
+
+void differentiate(const Strip &strip, const Slabs &shared, int first_slab, const float *weights,
+                   const float *spacing, StripGradient &total) {
+    const Slabs chunk = shared;
+    ChainRule chain(strip, chunk, first_slab, spacing);
+    const auto upright = chunk.flat ? differentiate_upright<true> : differentiate_upright<false>;
+    const auto general = chunk.flat ? differentiate_general<true> : differentiate_general<false>;
+    (strip.upright ? upright : general)(strip, chunk, first_slab, weights, chain);
+    chain.add_to(total);
 }
 
 template <bool Add>
@@ -67,7 +78,7 @@ void transpose(const float *source, Index source_stride, float *target, Index ta
 
 } // namespace
 
-const Kernels PNP_VARIANT = {project, backproject, accumulate_tile, transpose<false>,
-                             transpose<true>};
+const Kernels PNP_VARIANT = {project,         backproject,      differentiate,
+                             accumulate_tile, transpose<false>, transpose<true>};
 
 } // namespace pnp

@@ -20,7 +20,7 @@ PNP_INLINE void add_resampled(const float *line, int length, float start, float 
     for (int v = 0; v < run.count; v += W, voxel += float(W)) {
         Floats k = bordered(fused(voxel, splat(step), splat(start)), length);
         store(run.voxels + v,
-              fused(sample_rising<Narrow>(line - 1, k), splat(weight), load(run.voxels + v)));
+              fused(sample_rising<Narrow>(line - 1, k).value, splat(weight), load(run.voxels + v)));
     }
 }
 
@@ -60,7 +60,8 @@ PNP_INLINE void accumulate_general(const Slabs &image, const VoxelRun &run,
         const Floats j = fused(fused(voxel, step[0], at[0]), inverse, splat(1));
         const Floats k = fused(fused(voxel, step[1], at[1]), inverse, splat(1));
         const Floats value = sample_plane<Flat>(plane, image.line_stride, bordered(j, image.lines),
-                                                bordered(k, image.length));
+                                                bordered(k, image.length))
+                                 .value;
         const Floats weight = distance_weighted ? inverse * inverse : splat(1);
         store(run.voxels + v, fused(value, weight, load(run.voxels + v)));
     }
