@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from benchmarks.subjects import data_folder, patients
+from pnp_ops.algorithms import Result
 from pnp_ops.data import random_part
 from pnp_ops.data._simulation import (
     FINE,
@@ -33,6 +34,7 @@ class Case:
     truth: Tensor | None = None
     left_out: Scan | None = None
     region: tuple[slice, ...] = ()
+    further_scores: Callable[[Result], dict[str, float]] = lambda result: {}
 
 
 @dataclass(frozen=True)
@@ -63,7 +65,7 @@ def _part(subject: str, views: int, split: str) -> Case:
     return _simulated(random_part(grid.refined(FINE), int(subject)), grid, views)
 
 
-def _thinned(scan: Scan, views: int) -> Case:
+def thinned(scan: Scan, views: int) -> Case:
     total = scan.geometry.n_views
     used = (torch.arange(views) * total // views).tolist()
     return Case(scan.subset(used), left_out=scan.subset(sorted(set(range(total)) - set(used))))
@@ -75,10 +77,10 @@ def _cylinder(subject: str, views: int, split: str) -> Case:
         rows = slice(184, 216)  # in the lattice, beside the solid plate in the middle
         geometry = scan.geometry.cropped(rows, slice(None))
         scan = Scan(scan.y[..., rows, :], geometry, geometry.default_grid())
-    return _thinned(scan.binned(2) if subject == "binned by 2" else scan, views)
+    return thinned(scan.binned(2) if subject == "binned by 2" else scan, views)
 
 
-def _disc(subject: str, views: int, split: str) -> Case:
+def helsinki_disc(subject: str) -> Scan:
     path = data_folder() / "fan_htc2022" / f"htc2022_{subject}_full.mat"
     stored = scipy.io.loadmat(path, simplify_cells=True)["CtDataFull"]
     about = stored["parameters"]
@@ -87,9 +89,11 @@ def _disc(subject: str, views: int, split: str) -> Case:
     geometry = FanGeometry.circular(
         about["angles"][:-1], *distances, y.shape[1], about["pixelSizePost"]
     )
-    return _thinned(
-        Scan(y[None, None], geometry, Grid((512, 512), about["effectivePixelSizePost"])), views
-    )
+    return Scan(y[None, None], geometry, Grid((512, 512), about["effectivePixelSizePost"]))
+
+
+def _disc(subject: str, views: int, split: str) -> Case:
+    return thinned(helsinki_disc(subject), views)
 
 
 def _listed(test: Sequence[str], validation: Sequence[str], split: str) -> Sequence[str]:

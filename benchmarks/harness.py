@@ -68,6 +68,7 @@ def reconstruct(model: Algorithm, case: Case, device: str) -> tuple[Tensor, dict
         "iterations": len(result.history.get("change", [])),
         "backoffs": sum(issubclass(w.category, DivergenceWarning) for w in caught),
         "trace": trace,
+        **case.further_scores(result),
     }
     if case.truth is None:
         return x, figures | {"left_out": prediction_error(x, case)}
@@ -137,9 +138,11 @@ class Harness:
         timed = self.timed and key.split == "test"
         row = {"method": method, "options": options, **vars(key)}
         # New weights or new defaults make a new result.
-        settings = {
-            k: v for k, v in vars(model).items() if not k.startswith("_") or k == "_settings"
-        }
+        settings = [
+            {k: v for k, v in vars(part).items() if not k.startswith("_") or k == "_settings"}
+            for part in model.modules()
+            if isinstance(part, Algorithm)
+        ]
         identity = json.dumps([row, timed, settings, _checksum(model.state_dict())], default=str)
         path = self.work / f"{hashlib.sha256(identity.encode()).hexdigest()[:20]}.json"
         if not path.exists():

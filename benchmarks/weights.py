@@ -15,7 +15,15 @@ CREDIT = (
     "Micro-CT of a switch: Till Leissner, CIL User Showcase, Apache-2.0."
 )
 FINE_TUNING = ["--steps", "500", "--scans", "16", "--rounds", "2", "--learning-rate", "1e-3"]
-METHODS = ["lpt", "pnp", "unet", "indi", "lpt-jacobian", "pnp-jacobian"]
+UNFOLDING = ["--steps", "600", "--scans", "80", "--learning-rate", "7e-4", "--views", "16-96"]
+# Those that start from the weights of another method.
+DERIVED = {
+    "lpt-jacobian": ("lpt", FINE_TUNING),
+    "pnp-jacobian": ("pnp", FINE_TUNING),
+    "ured": ("pnp", UNFOLDING),
+    "cal-ured": ("pnp", UNFOLDING),
+}
+METHODS = ["lpt", "pnp", "unet", "indi", *DERIVED]
 
 
 def lay_out(folder: Path) -> None:
@@ -44,9 +52,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("methods", nargs="*", default=METHODS)
     for method in parser.parse_args().methods:
-        if method.endswith("-jacobian"):
-            start = SHIPPED / f"ct-{method.removesuffix('-jacobian')}.safetensors"
-            options = [*FINE_TUNING, "--network", str(start)]
+        if method in DERIVED:
+            start, flags = DERIVED[method]
+            options = [*flags, "--network", str(SHIPPED / f"ct-{start}.safetensors")]
         else:
             options = []
         train(method, SHIPPED / f"ct-{method}.safetensors", *options)

@@ -1,9 +1,31 @@
 """Reconstruction methods: ``x = model(y, physics)``, or ``model.solve(y, physics)`` for more."""
 
 from pnp_ops.algorithms._base import Algorithm, Result
+from pnp_ops.algorithms._calibration import Calibrated
+from pnp_ops.algorithms._calibration_report import Calibration, CalibrationWarning
 from pnp_ops.algorithms._direct import FBP, FBPUNet, InDI
 from pnp_ops.algorithms._plug_and_play import LPT, PnP
 from pnp_ops.algorithms._proximal_gradient import DivergenceWarning
+from pnp_ops.algorithms._red import RED, CalRED, LeastSquares
 from pnp_ops.algorithms._tv import TV
+from pnp_ops.algorithms._unfolded import URED, CalURED
 
-__all__ = ["FBP", "LPT", "TV", "Algorithm", "DivergenceWarning", "FBPUNet", "InDI", "PnP", "Result"]
+__all__ = [
+    "FBP",
+    "LPT",
+    "RED",
+    "TV",
+    "URED",
+    "Algorithm",
+    "CalRED",
+    "CalURED",
+    "Calibrated",
+    "Calibration",
+    "CalibrationWarning",
+    "DivergenceWarning",
+    "FBPUNet",
+    "InDI",
+    "LeastSquares",
+    "PnP",
+    "Result",
+]

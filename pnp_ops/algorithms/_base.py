@@ -9,10 +9,13 @@ from deepinv.physics import LinearPhysics
 from torch import Tensor
 
 from pnp_ops._checks import require_count, require_finite, require_non_negative
+from pnp_ops.algorithms._calibration_report import Calibration
 from pnp_ops.algorithms._long_object import Extension
 from pnp_ops.algorithms._scales import first_estimate
 
 Callback = Callable[[int, Tensor, Mapping[str, float]], object]
+# Before an iteration: from its index, its starting point and the physics, to a new physics.
+Adjustment = Callable[[int, Tensor, LinearPhysics], LinearPhysics]
 
 
 @dataclass(frozen=True)
@@ -26,12 +29,14 @@ class Result:
             methods track ``"misfit"``, ``|A x - y| / |y|``, and ``"change"``, the step's size
             over that of the first estimate; of a batch, the worst item's.
         converged: Whether the stopping rule was met. Always true for a direct method.
+        calibration: What a calibrating algorithm changed in the geometry.
     """
 
     x: Tensor
     physics: LinearPhysics
     history: dict[str, list[float]] = field(default_factory=dict)
     converged: bool = True
+    calibration: Calibration | None = None
 
 
 class Algorithm(Reconstructor):
@@ -75,6 +80,10 @@ class Algorithm(Reconstructor):
     ) -> Result:
         raise NotImplementedError
 
+    def _most_iterations(self, physics: LinearPhysics) -> int:
+        """How often the callback is called if the stopping rule is not met, for a progress bar."""
+        return 0
+
 
 class Run(Protocol):
     """The state of one reconstruction."""
@@ -82,6 +91,10 @@ class Run(Protocol):
     x: Tensor
     window: int  # iterations in a row that must meet the stopping rule
     gave_up: bool
+
+    @property
+    def ahead(self) -> Tensor:
+        """The extrapolated point, at which the next step looks at the data."""
 
     def step(self, physics: LinearPhysics) -> dict[str, float]:
         """One iteration; returns at least its ``"misfit"`` and ``"change"``."""
@@ -102,6 +115,19 @@ class Iterative(Algorithm):
     def _solve(
         self, y: Tensor, physics: LinearPhysics, init: Tensor | None, callback: Callback
     ) -> Result:
+        return self._iterate(y, physics, init, callback, lambda iteration, x, same: same)
+
+    def _most_iterations(self, physics: LinearPhysics) -> int:
+        return self.max_iter
+
+    def _iterate(
+        self,
+        y: Tensor,
+        physics: LinearPhysics,
+        init: Tensor | None,
+        callback: Callback,
+        adjust: Adjustment,
+    ) -> Result:
         extension = Extension.needed(y, physics, self.long_object)
         working = extension.physics(physics)
         run = self._begin(
@@ -110,6 +136,7 @@ class Iterative(Algorithm):
         history: dict[str, list[float]] = defaultdict(list)
         converged = False
         for iteration in range(self.max_iter):
+            working = adjust(iteration, run.ahead, working)
             record = run.step(working)
             for name, value in record.items():
                 history[name].append(value)

@@ -69,6 +69,9 @@ class InDI(Algorithm):
         self.network = trained_for("indi", "ct") if network is None else network
         self.steps, self.nonnegative = require_count(steps, "steps"), nonnegative
 
+    def _most_iterations(self, physics: LinearPhysics) -> int:
+        return self.steps
+
     def _solve(
         self, y: Tensor, physics: LinearPhysics, init: Tensor | None, callback: Callback
     ) -> Result:

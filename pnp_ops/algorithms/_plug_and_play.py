@@ -16,12 +16,13 @@ from pnp_ops.priors import DenoiserPrior, LPTPrior
 from pnp_ops.priors._relaxed import RelaxedPrior
 
 # Per unit of noise, which is that of the data as it shows in the image, over the image's intensity.
-_GAMMA_PER_NOISE, _LEAST_LEVEL_PER_NOISE = 1.5, 1.5
+_LEAST_LEVEL_PER_NOISE = 1.5
 _GAMMA_RANGE = (0.02, 0.6)  # below it progress is too slow; above it the data hardly count
 
 
 class _PlugAndPlay(Iterative):
     _prior_type: ClassVar[type[RelaxedPrior]]
+    _gamma_per_noise: ClassVar[float] = 1.5
 
     def __init__(
         self,
@@ -90,7 +91,7 @@ class _PlugAndPlay(Iterative):
         squared_norm, scale = lipschitz(physics, start, gain), intensity(start)
         if self.gamma is None:
             noise = noise_level(y) / (squared_norm**0.5 * scale)
-            gamma = (_GAMMA_PER_NOISE * noise).clamp(*_GAMMA_RANGE)
+            gamma = (self._gamma_per_noise * noise).clamp(*_GAMMA_RANGE)
             level = self._level(scale, _LEAST_LEVEL_PER_NOISE * noise)
         else:
             gamma, level = torch.full_like(scale, self.gamma), self._level(scale, None)
@@ -175,7 +176,8 @@ class PnP(_PlugAndPlay):
 
     def _level(self, scale: Tensor, least: Tensor | None) -> Callable[[int], Tensor]:
         def level(iteration: int) -> Tensor:
-            step = torch.full_like(scale, iteration if self.anneal else HORIZON)
+            done = iteration / self._settings.horizon if self.anneal else 1
+            step = torch.full_like(scale, done * HORIZON)
             return scale * annealed(step, self.sigma).clamp_min(0 if least is None else least)
 
         return level

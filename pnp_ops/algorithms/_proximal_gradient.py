@@ -1,4 +1,4 @@
-"""Inertial proximal gradient with a relaxed network: the iteration of both LPT and PnP."""
+"""Inertial proximal gradient with a relaxed network: the iteration of LPT, PnP and RED."""
 
 import math
 import warnings
@@ -29,8 +29,9 @@ class Settings:
     network_every: int
     guard: bool
     precondition: bool
-    overshoot: float
+    overshoot: float | None  # None shows the network x itself, which makes the iteration RED
     gamma_growth: float
+    horizon: int = HORIZON
 
 
 class _Iteration(OptimIterator):
@@ -59,9 +60,12 @@ class _Iteration(OptimIterator):
         gradient = physics.A_adjoint(filtered(residual, self.gain))
         halfway = torch.add(x, gradient, alpha=-params["stepsize"], out=gradient)
         if held is None or k % self.settings.network_every == 0:
-            shown = halfway if held is None else held.lerp(halfway, self.settings.overshoot)
+            if self.settings.overshoot is None:
+                shown = x
+            else:
+                shown = halfway if held is None else held.lerp(halfway, self.settings.overshoot)
             held = prior.estimate(shown, self.level(k))
-        growth = 1 + (self.settings.gamma_growth - 1) * min(1, k / HORIZON) ** 3
+        growth = 1 + (self.settings.gamma_growth - 1) * min(1, k / self.settings.horizon) ** 3
         gamma = params["lambda"] * params["stepsize"] * growth * X["caution"]
         next_z = prior.relax(halfway, held, gamma)
         if self.settings.nonnegative:
@@ -116,6 +120,10 @@ class ProximalGradient:
             _Iteration(settings, level, gain), params, prior=prior, max_iter=1
         )
         self._restart(start, iteration=0, caution=1.0)
+
+    @property
+    def ahead(self) -> Tensor:
+        return self.state["est"][1]
 
     def step(self, physics: LinearPhysics) -> dict[str, float]:
         state = self.optimiser.fixed_point.single_iteration(self.state, 0, self.y, physics)

@@ -18,6 +18,7 @@ from pnp_ops.algorithms._scales import (
 from pnp_ops.physics import XRayPhysics
 
 _WEIGHT = 1.1  # of TV at strength 1, in noise levels times the length of a column of A
+_COARSE_WEIGHT = 0.25
 _PRIMAL_STEP = 0.02  # how far TV may move a voxel in one iteration, over the image's intensity
 
 
@@ -53,6 +54,18 @@ class TV(Iterative):
     def _begin(self, y: Tensor, physics: LinearPhysics, start: Tensor) -> Run:
         weight = _WEIGHT * self.strength * noise_level(y) * column_norm(physics, start)
         return _ChambollePock(y, physics, start, weight, self.nonnegative)
+
+
+class CoarseTV(Iterative):
+    """Weak TV for blurred data, whose noise (B,) cannot be read from themselves."""
+
+    def __init__(self, noise: Tensor, iterations: int) -> None:
+        super().__init__(iterations, 0.0, None)
+        self.noise = noise
+
+    def _begin(self, y: Tensor, physics: LinearPhysics, start: Tensor) -> Run:
+        weight = _COARSE_WEIGHT * self.noise * column_norm(physics, start)
+        return _ChambollePock(y, physics, start, weight, nonnegative=True)
 
 
 class _ChambollePock:

@@ -21,8 +21,12 @@ class Method(StrEnum):
     PNP = "pnp"
     LPT_JACOBIAN = "lpt-jacobian"
     PNP_JACOBIAN = "pnp-jacobian"
+    RED = "red"
+    URED = "ured"
+    LEAST_SQUARES = "least-squares"
 
 
+WITHOUT_STOPPING_RULE = (Method.FDK, Method.FBP, Method.UNET, Method.INDI, Method.URED)
 _FLAGS = {
     "fdk": {"window"},
     "fbp": {"window"},
@@ -31,6 +35,9 @@ _FLAGS = {
     "indi": {"weights", "iterations"},
     "lpt": {"weights", "strength", "iterations"},
     "pnp": {"weights", "strength", "iterations"},
+    "red": {"weights", "strength", "iterations"},
+    "ured": {"weights"},
+    "least-squares": {"iterations"},
 }
 
 
@@ -46,19 +53,30 @@ def build(method: Method, **flags: Path | str | float | None) -> "Algorithm":
     if "iterations" in options:
         options["steps" if family == "indi" else "max_iter"] = options.pop("iterations")
     if "weights" not in _FLAGS[family]:
-        return (algorithms.TV if family == "tv" else algorithms.FBP)(**options)
-    network = trained_for(method, options.pop("weights", "ct"))
+        classical = {"tv": algorithms.TV, "least-squares": algorithms.LeastSquares}
+        return classical.get(family, algorithms.FBP)(**options)
+    network = trained_for("pnp" if family == "red" else method, options.pop("weights", "ct"))
     if family == "lpt":
         return algorithms.LPT(priors.LPTPrior(network), **options)
-    if family == "pnp":
-        return algorithms.PnP(priors.DenoiserPrior(network), **options)
-    return (algorithms.InDI if family == "indi" else algorithms.FBPUNet)(network, **options)
+    if family in ("pnp", "red"):
+        iteration = algorithms.PnP if family == "pnp" else algorithms.RED
+        return iteration(priors.DenoiserPrior(network), **options)
+    others = {"indi": algorithms.InDI, "unet": algorithms.FBPUNet, "ured": algorithms.URED}
+    return others[family](network, **options)
+
+
+def calibrating(algorithm: "Algorithm", parameters: str | None) -> "Algorithm":
+    from pnp_ops import algorithms
+
+    names = None if parameters is None else parameters.replace(",", " ").split()
+    if isinstance(algorithm, algorithms.URED):
+        return algorithms.CalURED(algorithm.network, parameters=names)
+    return algorithms.Calibrated(algorithm, names)
 
 
 def run(algorithm: "Algorithm", scan: "Scan", title: str) -> "Result":
     physics = scan.physics()
-    total = getattr(algorithm, "max_iter", getattr(algorithm, "steps", None))
-    with progress_bar(title, total) as advance:
+    with progress_bar(title, algorithm._most_iterations(physics) or None) as advance:
         return algorithm.solve(
             scan.y,
             physics,

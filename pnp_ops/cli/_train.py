@@ -2,7 +2,7 @@ import shlex
 import shutil
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
@@ -16,6 +16,9 @@ class Prior(StrEnum):
     PNP = "pnp"
     LPT_JACOBIAN = "lpt-jacobian"
     PNP_JACOBIAN = "pnp-jacobian"
+    DNCNN = "dncnn"
+    URED = "ured"
+    CAL_URED = "cal-ured"
 
 
 def train(
@@ -53,7 +56,6 @@ def train(
     from pnp_ops import training
     from pnp_ops._files import require_writable
     from pnp_ops.networks import save_weights
-    from pnp_ops.networks._weights import trained_for
     from pnp_ops.training._folders import examples_in
 
     if output.suffix != ".safetensors":
@@ -62,7 +64,7 @@ def train(
         )
     require_writable(output)
     schedule = training.Schedule(steps=steps, learning_rate=learning_rate, seed=seed)
-    start = network if network in ("compact", "paper") else trained_for(prior, network)
+    start = _start(prior, network)
     examples, held_out, names = examples_in(
         data, validation, scan, views=_view_range(views), binning=binning, procedural=procedural
     )
@@ -85,7 +87,22 @@ def train(
     trained.card |= {"data": names, "credit": credit, "command": _command(given)}
     save_weights(trained, output)
     shutil.rmtree(folder)
-    say(f"Wrote {output}. Use it with: pnp-ops reconstruct --method {prior} --weights {output}")
+    use = f"pnp-ops reconstruct --method {prior.replace('dncnn', 'red')} --weights {output}"
+    if prior == Prior.CAL_URED:
+        use = f"CalURED(tolerant_network=load_weights({str(output)!r}))"
+    say(f"Wrote {output}. Use it with: {use}")
+
+
+def _start(prior: Prior, network: str) -> Any:
+    from pnp_ops.networks import load_weights
+    from pnp_ops.networks._weights import trained_for
+
+    if network in ("compact", "paper"):
+        return network
+    unfolded = prior in (Prior.URED, Prior.CAL_URED)
+    if unfolded and Path(network).is_file() and load_weights(network).conditioning == "noise":
+        return load_weights(network)  # a Gaussian denoiser is the best place to begin
+    return trained_for(prior, network)
 
 
 def _view_range(text: str) -> tuple[int, int]:

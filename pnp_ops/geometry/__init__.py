@@ -2,6 +2,7 @@
 
 from pnp_ops.geometry._base import Geometry
 from pnp_ops.geometry._beams import ConeGeometry, FanGeometry, ParallelGeometry
+from pnp_ops.geometry._corrections import corrected
 from pnp_ops.geometry._grid import Grid
 
-__all__ = ["ConeGeometry", "FanGeometry", "Geometry", "Grid", "ParallelGeometry"]
+__all__ = ["ConeGeometry", "FanGeometry", "Geometry", "Grid", "ParallelGeometry", "corrected"]

@@ -12,6 +12,7 @@ from pydantic import BaseModel, ConfigDict, Field, PositiveFloat, PositiveInt
 
 from pnp_ops.geometry import ConeGeometry, FanGeometry, Geometry, Grid, ParallelGeometry
 from pnp_ops.io._text import read_numbers, read_text
+from pnp_ops.io._vectors import read_vectors
 
 VERSION = 1
 _MISALIGNMENT = ("axis_offset", "detector_roll_deg", "detector_tilt_deg", "detector_slant_deg")
@@ -74,7 +75,7 @@ class Scanner(_Table):
         views, *detector = shape
         if self.vectors is not None:
             self._require_keys({"vectors"}, set(), "beside vectors")
-            rows = read_numbers(folder / self.vectors, 12 if len(detector) == 2 else 6)
+            rows = read_vectors(folder / self.vectors, len(shape))
             _require_same_count(len(rows), views, "lines of vectors")
             return _BEAMS[self.beam].from_vectors(rows, detector)
 

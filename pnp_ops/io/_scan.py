@@ -22,7 +22,7 @@ class Scan:
         geometry: Their rays.
         grid: The voxels to reconstruct on.
         notes: What was done to the stored values, a sentence for each step.
-        sources: The image files that were read.
+        sources: The files of images, angles or vectors that were read.
     """
 
     y: Tensor
@@ -38,11 +38,14 @@ class Scan:
     def subset(self, views: int | Views) -> "Scan":
         """With only these views; a number takes that many, evenly spread from the first."""
         if isinstance(views, int):
-            total = self.geometry.n_views
-            if require_count(views, "The number of views") > total:
-                raise ValueError(f"Cannot take {views} views: the scan has {total}. Ask for fewer.")
-            views = torch.arange(views) * total // views
+            views = self._evenly_spread(views)
         return replace(self, y=self.y[:, :, views], geometry=self.geometry.subset(views))
+
+    def _evenly_spread(self, views: int) -> Tensor:
+        total = self.geometry.n_views
+        if require_count(views, "The number of views") > total:
+            raise ValueError(f"Cannot take {views} views: the scan has {total}. Ask for fewer.")
+        return torch.arange(views) * total // views
 
     def binned(self, factor: int) -> "Scan":
         """With ``factor`` pixels averaged along each detector axis, and voxels to match."""

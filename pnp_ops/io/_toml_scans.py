@@ -106,7 +106,8 @@ class _Reader:
             y -= _preprocessing.ring_pattern(y)
             self.notes.append("Rings suppressed.")
         grid = self.description.volume.grid(geometry)
-        sources = (*self.files, *self.flats, *self.darks)
+        named = [n for n in (self.scanner.angles, self.scanner.vectors) if isinstance(n, str)]
+        sources = (*self.files, *self.flats, *self.darks, *(self.folder / n for n in named))
         return Scan(y.reshape(1, 1, *shape), geometry, grid, tuple(self.notes), sources)
 
     def _upright(self, stack: Tensor) -> Tensor:

@@ -4,13 +4,12 @@ from itertools import pairwise
 from typing import Any, Self
 
 import torch
-from deepinv.models import Denoiser
 from torch import Tensor, nn
 from torch.nn import functional
 
 from pnp_ops._annealing import HORIZON, annealed
 from pnp_ops._checks import require_choice
-from pnp_ops._intensity import intensity
+from pnp_ops.networks._slices import SliceNetwork
 
 _PRESETS: dict[str, dict[str, Any]] = {
     "compact": {},
@@ -24,12 +23,11 @@ _PRESETS: dict[str, dict[str, Any]] = {
         "annealing": False,
     },
 }
-_CPU_PIXELS, _GPU_PIXELS = 1 << 16, 1 << 22  # per pass: within the cache, or enough to be busy
 # Artefacts are small beside the image. Amplifying the one and damping the output speeds training.
 _DETAIL_GAIN, _OUTPUT_GAIN = 5.0, 0.1
 
 
-class ResidualUNet(Denoiser):
+class ResidualUNet(SliceNetwork):
     """A bias-free 2D U-Net, applied slice by slice: ``D(x, level) = x + U(x, level)``.
 
     ``x`` is (B, C, y, x) or (B, C, z, y, x) of any size, and channels are treated separately.
@@ -82,7 +80,6 @@ class ResidualUNet(Denoiser):
             "embedding": embedding,
             "annealing": annealing,
         }
-        self.card: dict[str, Any] = {}  # what the weights' file says of their training
 
         embedded = embedding if conditioning in ("step", "time") else 0
         self.embed = nn.Sequential(nn.Linear(8, embedded), nn.SiLU()) if embedded else None
@@ -112,32 +109,7 @@ class ResidualUNet(Denoiser):
         """An untrained ``"compact"`` network, as shipped, or that of the LPT ``"paper"``."""
         return cls(conditioning, **_PRESETS[require_choice(name, _PRESETS, "network preset")])
 
-    def forward(self, x: Tensor, sigma: float | Tensor | None = None, **kwargs: Any) -> Tensor:
-        """``sigma``, deepinv's name for the level, is a number or one for each batch item."""
-        if x.ndim not in (4, 5) or not x.is_floating_point():
-            raise ValueError(
-                "The network takes real floats of shape (B, C, y, x) or (B, C, z, y, x), "
-                f"not {x.dtype} of shape {tuple(x.shape)}."
-            )
-        depth = x.shape[2] if x.ndim == 5 else 1
-        slices = x.reshape(-1, *x.shape[-2:])
-        levels = self._levels(sigma, x)
-        scales = intensity(x).to(levels) if self.annealing else torch.ones_like(levels)
-        levels, scales = (v.repeat_interleave(x.shape[1] * depth) for v in (levels, scales))
-        pixels = _CPU_PIXELS if x.device.type == "cpu" else _GPU_PIXELS
-        restored = torch.empty_like(slices)
-        for chosen in torch.arange(len(slices)).split(max(1, pixels // slices[0].numel())):
-            stacks = slices[neighbours(chosen, depth, self.context)].to(self.head.weight.dtype)
-            restored[chosen] = self._restore(stacks, levels[chosen], scales[chosen])[:, 0].to(
-                x.dtype
-            )
-        return restored.reshape(x.shape)
-
     def _restore(self, stacks: Tensor, levels: Tensor, scales: Tensor | float = 1.0) -> Tensor:
-        """The middle slices (N, 1, y, x) of ``stacks`` (N, 2 context + 1, y, x).
-
-        ``levels`` is (N,), and ``scales`` the intensity of the image that each stack is from.
-        """
         middle = stacks[:, self.context, None]
         local_mean = functional.avg_pool2d(middle, 3, 1, 1, count_include_pad=False)
         others = [stacks[:, : self.context], stacks[:, self.context + 1 :], local_mean]
@@ -172,28 +144,6 @@ class ResidualUNet(Denoiser):
         for up, skip, block in zip(self.up, self.skip, self.decoder, strict=True):
             features = block(up(features) + skip(skips.pop()), code)
         return self.head(features)
-
-    def _levels(self, level: float | Tensor | None, x: Tensor) -> Tensor:
-        if level is None:
-            if self.conditioning in ("noise", "time"):
-                raise ValueError(f"This network needs the {self.conditioning} level: D(x, level).")
-            level = HORIZON
-        levels = torch.as_tensor(level).to(self.head.weight).reshape(-1)
-        if len(levels) not in (1, len(x)):
-            raise ValueError(
-                f"Give one level, or one for each of {len(x)} items, not {len(levels)}."
-            )
-        return levels.expand(len(x))
-
-
-def neighbours(slices: Tensor, depth: int, context: int) -> Tensor:
-    """Indices (n, 2 context + 1) around each slice, within its own volume of ``depth`` slices."""
-    within = (slices % depth)[:, None]
-    return (
-        slices[:, None]
-        - within
-        + (within + torch.arange(-context, context + 1)).clamp(0, depth - 1)
-    )
 
 
 class _Block(nn.Module):

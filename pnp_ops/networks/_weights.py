@@ -9,11 +9,15 @@ from torch import Tensor
 from pnp_ops._checks import require_choice
 from pnp_ops._files import PathLike
 from pnp_ops._tensor_files import TensorFormat
+from pnp_ops.networks._dncnn import DnCNN
+from pnp_ops.networks._slices import SliceNetwork
 from pnp_ops.networks._unet import ResidualUNet
 
 _FORMAT = TensorFormat("weights", 1)
 _SHIPPED = Path(__file__).parent / "weights"
-_NETWORKS = {"ResidualUNet": ResidualUNet}
+_NETWORKS = {"ResidualUNet": ResidualUNet, "DnCNN": DnCNN}
+# Weights of these methods also serve another.
+_FAMILIES = {"lpt-jacobian": "lpt", "pnp-jacobian": "pnp", "dncnn": "pnp"}
 
 
 def _checksum(tensors: Mapping[str, Tensor]) -> str:
@@ -23,7 +27,7 @@ def _checksum(tensors: Mapping[str, Tensor]) -> str:
     return digest.hexdigest()
 
 
-def save_weights(network: ResidualUNet, path: PathLike) -> None:
+def save_weights(network: SliceNetwork, path: PathLike) -> None:
     """Writes a safetensors file that holds the architecture, ``network.card`` and a checksum."""
     tensors = {name: tensor.float() for name, tensor in network.state_dict().items()}
     about = {
@@ -35,7 +39,7 @@ def save_weights(network: ResidualUNet, path: PathLike) -> None:
     _FORMAT.write(path, tensors, about)
 
 
-def load_weights(path: PathLike) -> ResidualUNet:
+def load_weights(path: PathLike) -> SliceNetwork:
     """The network in a file of :func:`save_weights`, on the CPU. Nothing is unpickled."""
     tensors, about = _FORMAT.read(path)
     try:
@@ -55,12 +59,13 @@ def load_weights(path: PathLike) -> ResidualUNet:
 
 def trained_for(method: str, weights: PathLike) -> Any:
     """The network for a method, from the name of a shipped set, such as "ct", or from a file."""
-    shipped = {path.name.split("-")[0]: path for path in _SHIPPED.glob(f"*-{method}.safetensors")}
+    names = {path: path.stem.split("-", 1) for path in _SHIPPED.glob("*.safetensors")}
+    shipped = {name: path for path, (name, use) in names.items() if use == method}
     if isinstance(weights, str) and weights.isalpha() and not Path(weights).is_file():
         weights = shipped[require_choice(weights, shipped, f"shipped {method} weights")]
     network = load_weights(weights)
     found = network.card.get("method", method)
-    if found.removesuffix("-jacobian") != method.removesuffix("-jacobian"):
+    if _FAMILIES.get(found, found) != _FAMILIES.get(method, method):
         raise ValueError(
             f"{weights} was trained for the method {found!r}, not {method!r}. "
             f"Use that method, or train weights with: pnp-ops train {method}"

@@ -74,6 +74,11 @@ class Radon(XRayPhysics):
         other = super().replace(grid=grid, geometry=geometry)
         if geometry is None:
             other._hold_angles(self.angles_deg.detach().clone())
+        elif geometry.n_views == len(self.angles_deg):
+            # Vectors do not say which turn a view is in, so each stays nearest its old angle.
+            old = self.angles_deg.detach()
+            turn = (geometry.angles_deg - old.cpu() + 180) % 360 - 180
+            other._hold_angles((old.cpu() + turn).to(old))
         return other
 
     def subset(self, views: Views) -> Self:

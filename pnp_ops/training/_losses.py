@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from pnp_ops._annealing import HORIZON, annealed
-from pnp_ops.networks import ResidualUNet, jacobian_norm
+from pnp_ops.networks import jacobian_norm
+from pnp_ops.networks._slices import SliceNetwork
 from pnp_ops.training._store import Pairs
 
 # From stored pairs to the network's input stacks and its levels.
@@ -58,8 +59,13 @@ def mean_absolute(error: Tensor) -> Tensor:
     return error.abs().mean()
 
 
+def absolute_and_squared(error: Tensor) -> Tensor:
+    """The Cal-RED paper's mix of ℓ1 and ℓ2. It does not give their shares, so they are equal."""
+    return (mean_absolute(error) + root_mean_square(error)) / 2
+
+
 def jacobian_excess(
-    network: ResidualUNet, stacks: Tensor, levels: Tensor, seed: int, *, reflected: bool
+    network: SliceNetwork, stacks: Tensor, levels: Tensor, seed: int, *, reflected: bool
 ) -> Tensor:
     """How far ``|J(D)|``, or ``|J(2D - I)|`` if reflected, passes 1 on a corner of one stack."""
 

@@ -12,12 +12,15 @@ from pnp_ops import __version__
 from pnp_ops._checks import require_choice, require_count, require_positive
 from pnp_ops._files import PathLike
 from pnp_ops.algorithms import LPT
-from pnp_ops.networks import ResidualUNet
+from pnp_ops.networks import DnCNN, ResidualUNet
+from pnp_ops.networks._slices import SliceNetwork
 from pnp_ops.networks._weights import _checksum
 from pnp_ops.training import _losses
 from pnp_ops.training._examples import Examples
+from pnp_ops.training._lessons import OwnTrajectoryLesson, PatchLesson
 from pnp_ops.training._loop import Progress, Schedule, fit
-from pnp_ops.training._tasks import OwnTrajectoryLesson, PatchLesson, Round, RoundsTask
+from pnp_ops.training._tasks import Round, RoundsTask
+from pnp_ops.training._unfolding import UnfoldedLesson
 
 # The conditioning of each method's network.
 METHODS = {
@@ -27,12 +30,22 @@ METHODS = {
     "pnp": "noise",
     "lpt-jacobian": "step",
     "pnp-jacobian": "noise",
+    "dncnn": "noise",
+    "ured": "noise",
+    "cal-ured": "noise",
 }
-_RIVALS = {
-    "none": PatchLesson(_losses.as_stored),
-    "time": PatchLesson(_losses.partly_restored, _losses.mean_absolute),
-    "noise": PatchLesson(_losses.with_gaussian_noise),
+_FIXED_ROUNDS = {
+    "unet": [Round(PatchLesson(_losses.as_stored), 1)],
+    "indi": [Round(PatchLesson(_losses.partly_restored, _losses.mean_absolute), 1)],
+    "pnp": [Round(PatchLesson(_losses.with_gaussian_noise), 1)],
+    "dncnn": [Round(PatchLesson(_losses.with_gaussian_noise, _losses.absolute_and_squared), 1)],
+    "ured": [Round(UnfoldedLesson(), 1)],
+    "cal-ured": [
+        Round(UnfoldedLesson(wrong_angles=True), 2),
+        Round(UnfoldedLesson(wrong_angles=True, calibrating=True), 1),
+    ],
 }
+_DNCNN_CHANNELS = {"compact": 24, "paper": 64}
 _PUBLISHED = PatchLesson(
     _losses.as_stored, algorithm=partial(LPT.as_published, gamma=0.005, max_iter=200, tol=0)
 )
@@ -41,9 +54,17 @@ _DENOISING = PatchLesson(
 )
 
 
-def _rounds(conditioning: str, count: int, trained: bool) -> list[Round]:
-    if conditioning != "step":
-        return [Round(_RIVALS[conditioning], 1)]
+def _untrained(method: str, preset: str, seed: int) -> SliceNetwork:
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(seed)
+        if method == "dncnn":
+            return DnCNN(12, _DNCNN_CHANNELS[require_choice(preset, _DNCNN_CHANNELS, "network")])
+        return ResidualUNet.preset(preset, METHODS[method])
+
+
+def _rounds(method: str, count: int, trained: bool) -> list[Round]:
+    if fixed := _FIXED_ROUNDS.get(method.removesuffix("-jacobian")):
+        return fixed
     own = Round(OwnTrajectoryLesson(), 1)
     if trained:
         return [own] * count
@@ -61,17 +82,18 @@ def train(
     schedule: Schedule | None = None,
     *,
     validation: Examples | None = None,
-    network: str | ResidualUNet = "compact",
+    network: str | SliceNetwork = "compact",
     scans: int = 160,
     rounds: int = 11,
     disk_budget_gb: float = 4.0,
     progress: Progress | None = None,
-) -> ResidualUNet:
+) -> SliceNetwork:
     """Trains a method's network and returns it. Called again after a kill, it resumes.
 
     Args:
         method: ``"lpt"``, ``"unet"``, ``"indi"`` or ``"pnp"``; or ``"lpt-jacobian"`` or
-            ``"pnp-jacobian"``, which add a penalty on the Jacobian's norm.
+            ``"pnp-jacobian"``, which add a penalty on the Jacobian's norm; or, for RED and its
+            unfolded forms, ``"dncnn"``, ``"ured"`` or ``"cal-ured"``.
         examples: Draws a scan with its true image from a NumPy generator, as
             :class:`SimulatedScans` and :class:`MeasuredScans` do.
         folder: For the checkpoint and the training pairs. Delete it once the weights are saved.
@@ -90,15 +112,13 @@ def train(
         schedule or Schedule(),
     )
     if isinstance(network, str):
-        with torch.random.fork_rng(devices=[]):
-            torch.manual_seed(schedule.seed)
-            start = ResidualUNet.preset(network, conditioning)
+        start = _untrained(method, network, schedule.seed)
     else:
         start = copy.deepcopy(network)
     rounds = min(require_count(rounds, "rounds"), require_count(scans, "scans"), schedule.steps)
     penalty = partial(_losses.jacobian_excess, reflected=conditioning == "noise")
     task = RoundsTask(
-        _rounds(conditioning, rounds, trained=bool(start.card)),
+        _rounds(method, rounds, trained=bool(start.card)),
         schedule,
         (examples, validation),
         Path(folder),

@@ -10,11 +10,10 @@ from torch import Tensor
 
 from pnp_ops._intensity import intensity
 from pnp_ops.algorithms import LPT, DivergenceWarning
-from pnp_ops.networks import ResidualUNet
-from pnp_ops.networks._unet import neighbours
+from pnp_ops.networks._slices import SliceNetwork, neighbours
 from pnp_ops.priors import LPTPrior
-from pnp_ops.training._data_steps import DataSteps
 from pnp_ops.training._examples import Example
+from pnp_ops.training._planes import describe_plane
 from pnp_ops.training._store import Pairs, SliceStore
 
 _MOST_PER_SLICE = 8  # pairs; the iterates of one slice differ too little for more to help
@@ -60,10 +59,20 @@ def first_estimates(
     return _stacked(taken)
 
 
+def true_slices(example: Example, side: int, store: SliceStore, rng: np.random.Generator) -> Pairs:
+    """One window of the truth's slices, with the scanner in the extras."""
+    truth, window = example.truth, _window(example.truth.shape, side, rng)
+    extras, scale = describe_plane(example.physics, window), intensity(truth)
+    room = store.room(2 * _pixels(truth.shape, side), sum(t.nbytes for t in extras.values()))
+    chosen = rng.permutation(_count(truth))[:room].tolist()
+    slices = torch.stack([_cut(truth, index, 0, window, scale) for index in chosen])
+    return Pairs(slices, slices, torch.zeros(len(slices)), extras)
+
+
 def trajectory(
     example: Example,
     algorithm: Callable[[LPTPrior], LPT],
-    network: ResidualUNet,
+    network: SliceNetwork,
     store: SliceStore,
     rng: np.random.Generator,
     *,
@@ -78,7 +87,7 @@ def trajectory(
     truth, context = example.truth, network.context
     side = _SIDE_FOR_PATCHES if ideal else _SIDE_FOR_WHOLE
     window = _window(truth.shape, side, rng)
-    extras = {} if ideal else DataSteps.describe(example.physics, window)
+    extras = {} if ideal else describe_plane(example.physics, window)
     taken: list[tuple[Tensor, Tensor, float]] = []
     gammas: list[float] = []
     latest: dict[str, Tensor] = {}

@@ -7,7 +7,7 @@ from pnp_ops.geometry import ConeGeometry, Grid
 from pnp_ops.physics import ConeBeam, Radon
 from pnp_ops.physics._factory import physics_for
 from tests.backends.test_agreement import scans, well_seen
-from tests.helpers import LOPSIDED, noise_for, relative_error, turn
+from tests.helpers import LOPSIDED, noise_for, turn
 
 
 def vector_gradient(grid, geometry, backend, x, y):

@@ -115,7 +115,7 @@ def test_patches_turn_inputs_and_targets_alike(tmp_path):
 @pytest.mark.parametrize("gamma", [0.1, 0.3])
 def test_the_data_steps_leave_what_the_dense_inverse_leaves(gamma):
     physics, error = small("fan", views=5), torch.randn(1, 1, 16, 14)
-    steps = DataSteps.described(**DataSteps.describe(physics, (slice(None),) * 2))
+    steps = DataSteps(physics)
     matrix = dense(physics)
     weighted = filtered(matrix.T.reshape(-1, 5, 24), steps.gain).flatten(1)
     system = gamma * torch.eye(224) + weighted @ matrix / steps.norm

@@ -1,0 +1,94 @@
+"""The Cal-RED paper's scans: 90 parallel views of a slice, taken at angles that are wrong."""
+
+import zlib
+from functools import partial
+
+import nibabel
+import numpy as np
+import pydicom
+import scipy.ndimage
+import torch
+from torch import Tensor
+
+from benchmarks.cases import Case, Dataset
+from benchmarks.subjects import data_folder, patients
+from pnp_ops.algorithms import Result
+from pnp_ops.data._simulation import FINE, coarsened, fitted, project_finely
+from pnp_ops.geometry import Grid, ParallelGeometry
+from pnp_ops.io import Scan, read_volume
+
+GRID, VIEWS, BINS = Grid((256, 256)), 90, 362
+CONDITIONS = [(snr, error) for snr in (40, 50) for error in (0, 0.5, 1, 2)]
+WATER = 0.02  # per mm
+_SKULL_LABELS, _SKULL = [515, 516], 2.2
+
+
+def zero_mean_errors(views: int, deviation: float, seed: int) -> Tensor:
+    """With exactly this RMS. A mean would only turn the image."""
+    errors = torch.from_numpy(np.random.default_rng(seed).standard_normal(views))
+    errors -= errors.mean()
+    return errors * (deviation / errors.square().mean().sqrt())
+
+
+def rms(values: Tensor) -> float:
+    return float(values.square().mean().sqrt())
+
+
+def _subjects(split: str) -> list[str]:
+    """The one head CT is for testing, so a head drawn from a label map stands in for validation."""
+    bodies = [path.name.split(".")[0] for path in patients(split)]
+    if split == "test":
+        return [f"head {number:02d}" for number in (5, 10, 15, 20)] + bodies[:4]
+    return ["labels 01", bodies[0]]
+
+
+def _slice(subject: str) -> Tensor:
+    kind, _, number = subject.partition(" ")
+    if kind == "head":
+        file = pydicom.dcmread(data_folder() / "ct_head_dicom" / "GE" / f"{number}.dcm")
+        units = pydicom.pixels.apply_modality_lut(file.pixel_array, file)
+        return WATER * (1 + torch.tensor(units, dtype=torch.float32) / 1000).clamp_min(0)
+    if kind == "labels":
+        image = nibabel.load(data_folder() / "brain_labels" / f"subject_{number}.nii.gz")
+        labels = np.asarray(nibabel.as_closest_canonical(image).dataobj)[..., 150]
+        density = np.where(np.isin(labels, _SKULL_LABELS), _SKULL, 1 + labels % 7 / 150)
+        return (
+            WATER * torch.tensor(scipy.ndimage.gaussian_filter(density * (labels > 0), 0.6)).float()
+        )
+    x = read_volume(data_folder() / "ct_sarcoma" / f"{subject}.nii.gz", hounsfield=True)[0]
+    return x[0, 0, x.shape[2] // 2]
+
+
+def _scores(truth: Tensor, angles_deg: Tensor, result: Result) -> dict[str, float]:
+    body = torch.from_numpy(scipy.ndimage.binary_fill_holes(truth[0, 0] > WATER / 2))
+    wanted, found = truth[0, 0][body], result.x[0, 0].cpu()[body]
+    return {
+        "snr": float(20 * torch.log10(wanted.norm() / (found - wanted).norm())),
+        "angle_rmse": rms(result.physics.angles_deg.cpu() - angles_deg),
+    }
+
+
+def _case(snr: int, error: float, known: bool, subject: str, views: int, split: str) -> Case:
+    fine, seed = (
+        fitted(_slice(subject)[None], GRID.refined(FINE).shape),
+        zlib.crc32(subject.encode()),
+    )
+    nominal = torch.arange(views, dtype=torch.float64) * 180 / views
+    angles = nominal + zero_mean_errors(views, error, seed)
+    y = project_finely(fine, GRID, ParallelGeometry.circular(angles, BINS, 1.0))
+    noise = torch.randn(y.shape, generator=torch.Generator().manual_seed(seed))
+    y = y + noise * (y.norm() / noise.norm() / 10 ** (snr / 20))
+    scan = Scan(y, ParallelGeometry.circular(angles if known else nominal, BINS, 1.0), GRID)
+    truth = coarsened(fine)
+    return Case(scan, truth, further_scores=partial(_scores, truth, angles))
+
+
+def name(snr: int, error: float, known: bool = False) -> str:
+    return f"{snr} dB, {error:g}°" + ", known" * (known and error > 0)
+
+
+DATASETS = {
+    name(*condition, known): Dataset(partial(_case, *condition, known), _subjects, (VIEWS,))
+    for condition in CONDITIONS
+    for known in (False, True)
+}

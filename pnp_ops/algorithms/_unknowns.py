@@ -1,0 +1,91 @@
+"""The geometry parameters that are being estimated, and what no data can say about them."""
+
+from collections.abc import Iterable, Mapping
+
+import torch
+from torch import Tensor
+
+from pnp_ops.algorithms._scales import noise_level
+from pnp_ops.backends._interface import Layout
+from pnp_ops.geometry import Geometry
+from pnp_ops.geometry._corrections import PARAMETERS, corrected
+from pnp_ops.physics import XRayPhysics
+
+Changes = dict[str, Tensor]  # float64: (views,) for a per-view parameter, else ()
+
+_BY_SYMMETRY = ("axis_offset", "detector_offset_u")  # a centred cylinder shows where the axis is
+_SLOW_HARMONICS = 8
+_BANDS = 16  # across each axis of the detector, when the data are searched for structure
+_SYMMETRY_TOLERANCE = 2e-3  # of the signal; a voxel grid makes even a disc vary with the angle
+
+
+def no_changes(names: Iterable[str], geometry: Geometry) -> Changes:
+    shapes = {name: (geometry.n_views,) if PARAMETERS[name].per_view else () for name in names}
+    return {name: torch.zeros(shape, dtype=torch.float64) for name, shape in shapes.items()}
+
+
+def changed(nominal: XRayPhysics, changes: Mapping[str, Tensor]) -> XRayPhysics:
+    if not any(value.requires_grad or value.any() for value in changes.values()):
+        return nominal.replace()
+    return nominal.replace(geometry=corrected(nominal.geometry, changes))
+
+
+def object_motions(name: str, geometry: Geometry) -> Tensor:
+    """(views, n), orthonormal: what of a per-view parameter only turns or moves the object."""
+    angles = geometry.angles_deg.deg2rad()
+    patterns = [angles.cos(), angles.sin()] if name == "shifts_u" else [torch.ones_like(angles)]
+    return torch.linalg.qr(torch.stack(patterns, 1))[0]
+
+
+def slow_patterns(geometry: Geometry) -> Tensor:
+    """(views, n), orthonormal: the per-view values that vary slowly with the angle."""
+    phases = geometry.angles_deg.deg2rad()[:, None] * torch.arange(_SLOW_HARMONICS + 1)
+    patterns, sizes, _ = torch.linalg.svd(torch.cat([phases.cos(), phases.sin()], 1), False)
+    return patterns[:, sizes > 0.3 * sizes[0]]
+
+
+def at_same_magnification(changes: Changes, since: Changes, geometry: Geometry) -> Changes:
+    """Moves the source along with the detector, so that the image need not change its size."""
+    if "source_to_detector" not in changes:
+        return changes
+    moved = changes["source_to_detector"] - since.get("source_to_detector", 0)
+    return changes | {"source_to_axis": moved / geometry.magnification}
+
+
+def pixels_per_unit(name: str, physics: XRayPhysics) -> float:
+    """How far a mm or a degree of this parameter moves the grid's outer parts on the detector."""
+    grid, geometry = physics.grid, physics.geometry
+    layout = Layout.of(grid, geometry)
+    ends = [torch.tensor([0.15, 0.85], dtype=torch.float64) * (n - 1) for n in layout.grid.shape]
+    points = torch.nn.functional.pad(torch.cartesian_prod(*ends), (0, 1), value=1)
+    step = 1e-3 * (1 if name.endswith("_deg") else min(grid.spacing))
+
+    def landing(amount: float) -> Tensor:
+        change = {name: torch.tensor(amount, dtype=torch.float64)}
+        frames = corrected(geometry, at_same_magnification(change, {}, geometry))._frames
+        projective = layout.matrices(frames.detach()) @ points.T
+        return projective[:, :2] / projective[:, 2:]
+
+    return max(float((landing(step) - landing(0)).square().sum(1).mean().sqrt()), 1e-9) / step
+
+
+def undetermined(names: Iterable[str], y: Tensor) -> dict[str, str]:
+    """Those parameters about which these measurements say nothing, each with the reason."""
+    if y.shape[2] < 3:
+        return dict.fromkeys(names, "there are fewer than three views")
+    images = y.reshape(-1, 1, *(1, *y.shape[3:])[-2:]) / y.abs().max().clamp_min(1e-30)
+    kernel = [max(1, n // _BANDS) for n in images.shape[2:]]
+    bands = torch.nn.functional.avg_pool2d(images, kernel).unflatten(0, (-1, y.shape[2]))
+    # A drifting source shifts each view's level, which says nothing of the geometry.
+    bands = (bands - bands.mean(-1, keepdim=True)).flatten(2)
+    noise = float(noise_level(images.reshape(1, -1, y.shape[-1]))) / (kernel[0] * kernel[1]) ** 0.5
+    signal, variation = float(bands.square().mean().sqrt()), float(bands.var(1).mean().sqrt())
+    if signal <= 2 * noise:
+        return dict.fromkeys(names, "the scan shows no object")
+    reasons = {}
+    for name in names:
+        if name == "source_to_axis":
+            reasons[name] = "it only sets the object's size"
+        elif variation <= 1.5 * noise + _SYMMETRY_TOLERANCE * signal and name not in _BY_SYMMETRY:
+            reasons[name] = "the object looks the same from every side"
+    return reasons
