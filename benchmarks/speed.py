@@ -4,6 +4,7 @@ import argparse
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -50,6 +51,34 @@ def cone_beam() -> Iterator[dict]:
         yield compare(f"{name}: FDK", physics.fbp, y, "RTK", rtk.fdk, target)
 
 
+def gradients() -> Iterator[dict]:
+    """What the gradient in all per-view vectors adds to a projection, in forward projections."""
+    volume, image, turn = Grid((256, 256, 256)), Grid((512, 512)), torch.arange(50) * 7.2
+    cone = partial(ConeGeometry.circular, turn, 1024, 2048, (384, 384), 2.0)
+    for name, physics in (
+        ("Workload C", ConeBeam(volume, cone())),
+        ("C, rolled 1°", ConeBeam(volume, cone(detector_roll_deg=1))),
+        ("2D parallel", Radon(image, torch.arange(90) * 2, 724, 1.0)),
+    ):
+        x = shepp_logan(physics.grid.shape[0]).render(physics.grid, supersampling=1)
+        forward, y = best_of(5, partial(partial, physics.A, x))
+
+        def prepare(physics: Any = physics, x: torch.Tensor = x, y: Any = y) -> Callable:
+            vectors, geometry = physics.geometry.vectors.requires_grad_(), physics.geometry
+            traced = physics.replace(
+                geometry=geometry.from_vectors(vectors, geometry.detector_shape)
+            )
+            return partial(torch.autograd.grad, traced.A(x), vectors, y)
+
+        usage = best_of(5, prepare)[0]
+        yield {
+            "case": f"{name}: geometry gradient",
+            "seconds": usage.seconds,
+            "projections": usage.seconds / forward.seconds,
+            "peak_mb": usage.peak_mb,
+        }
+
+
 def two_dimensions() -> Iterator[dict]:
     grid = Grid((512, 512))
     x = shepp_logan(512).render(grid, supersampling=1)
@@ -94,7 +123,20 @@ def main() -> None:
         "\nDifference is the relative RMS between the two results. Memory is our peak, input and "
         f"output included, over volume plus projections; the target is under {MEMORY_TARGET}.\n"
     )
-    publish(output, "speed", "Projector speed", body + notes, rows)
+    slopes = list(gradients())
+    notes += "\n" + table(
+        ["Case", "Seconds", "In forward projections (target: 3 at most)", "Peak memory (MB)"],
+        [
+            (
+                row["case"],
+                f"{row['seconds']:.3f}",
+                f"{row['projections']:.2f}",
+                f"{row['peak_mb'] or 0:.0f}",
+            )
+            for row in slopes
+        ],
+    )
+    publish(output, "speed", "Projector speed", body + notes, rows + slopes)
 
 
 if __name__ == "__main__":

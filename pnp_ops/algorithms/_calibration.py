@@ -37,7 +37,7 @@ _LEVEL_ITERATIONS = (45, 35, 20)  # from the coarsest; any further level is like
 _ROUND, _MOST_ROUNDS, _STILL = 10, 20, 0.1  # of the shared parameters alone; in coarse pixels
 _SETTLING = 2  # iterations before the first geometry step: a first estimate is all streaks
 _NEGLIGIBLE = 0.05  # pixels of motion
-_ROWS_FOR_ROLL = 16
+_MANY_ROWS = 16
 # At full resolution a prior pushes the views apart, by degrees on a round object, unless they are
 # held near the coarse estimate.
 _ANCHOR = 0.1
@@ -130,6 +130,8 @@ class Calibrated(Algorithm):
             changes |= no_changes(settled, physics.geometry)
             # The distance is known well enough by now, and would change the image's size.
             free = [name for name in free if name not in (*settled, "source_to_detector")]
+            if _has_many_rows(physics.geometry):  # then a prior adds more bias than it removes
+                free = [name for name in free if not changes[name].ndim]
         if kept:
             warnings.warn(Calibration._explanation(kept), CalibrationWarning, stacklevel=2)
 
@@ -201,8 +203,12 @@ class Calibrated(Algorithm):
 
 
 def usual_parameters(geometry: Geometry) -> list[str]:
-    roll = ["detector_roll_deg"] if geometry._rows_columns[0] >= _ROWS_FOR_ROLL else []
+    roll = ["detector_roll_deg"] if _has_many_rows(geometry) else []
     return ["axis_offset", *roll, "angles_deg"]
+
+
+def _has_many_rows(geometry: Geometry) -> bool:
+    return geometry._rows_columns[0] >= _MANY_ROWS
 
 
 def _motion(name: str, change: Tensor, physics: XRayPhysics) -> float:

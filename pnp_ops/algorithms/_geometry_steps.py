@@ -20,11 +20,11 @@ from pnp_ops.algorithms._unknowns import (
 )
 from pnp_ops.physics import XRayPhysics
 
-_DIFFERENCE, _LONGEST_STEP = 0.5, 1.0  # pixels
+_DIFFERENCE, _LONGEST_STEP, _LEASH = 0.5, 1.0, 0.5  # pixels
 _REFRESH = 4  # steps that share one Jacobian
 # The Tikhonov weight at pull 1, over the data's curvature. One view's error is easily hidden in
 # the image, and a shared one is not.
-_PULL_PER_VIEW, _PULL_SHARED = 1e-3, 1e-5
+_PULL_PER_VIEW, _PULL_SHARED = 4e-3, 1e-5
 # Beam hardening and drift pass for errors that vary slowly with the angle. Those are pulled harder:
 # by this, times the misfit that remains over the misfit that the changes explain.
 _PULL_SLOW = 0.08
@@ -73,8 +73,8 @@ class GeometryStep:
 class GaussNewton(GeometryStep):
     """Solves the linearised problem exactly, in the metric of the image's own steps.
 
-    ``anchor``, a fraction of the curvature, holds per-view values near those that it began with.
-    It takes the place of the pull on their slow variation, which those already reflect.
+    ``anchor``, a fraction of the curvature, holds per-view values near those that it began with,
+    and never over half a pixel away. It takes the place of the pull on their slow variation.
     """
 
     def __init__(
@@ -100,10 +100,16 @@ class GaussNewton(GeometryStep):
         residual = self.physics.A(x) - self.y
         slope = torch.stack([_per_view(column, residual) for column in self.weighted], 1)
         misfit = _per_view(residual, filtered(residual, self.gain)).sum()
-        return {
-            name: self.changes[name] + _limited(step) / self.rates[name]
-            for name, step in zip(self.names, self._solve(slope, misfit), strict=True)
-        }
+        following = {}
+        for name, step, anchor in zip(
+            self.names, self._solve(slope, misfit), self.anchors, strict=True
+        ):
+            following[name] = self.changes[name] + _limited(step) / self.rates[name]
+            if anchor:
+                leash, held = _LEASH / self.rates[name], self.held[name]
+                moved = (following[name] - self.first[name]).clamp(-leash, leash)
+                following[name] = self.first[name] + moved - held @ (held.T @ moved)
+        return following
 
     def _linearise(self, x: Tensor) -> None:
         count = len(self.names)
@@ -180,7 +186,7 @@ class AcceleratedGradient(GeometryStep):
             if name in self.held:
                 slope = slope - self.held[name] @ (self.held[name].T @ slope)
             descent = slope / self.curvatures[name] + pull * self.ahead[name]
-            following[name] = self.ahead[name] - self.step_size * descent
+            following[name] = self.ahead[name] - self.step_size * descent / (1 + pull)
         t, self.t = self.t, (1 + math.sqrt(1 + 4 * self.t**2)) / 2
         self.ahead = self.changes | {
             name: value.lerp(self.changes[name], (1 - t) / self.t)

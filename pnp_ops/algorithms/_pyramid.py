@@ -16,7 +16,7 @@ from pnp_ops.algorithms._scales import noise_level
 from pnp_ops.geometry import Grid
 from pnp_ops.physics import XRayPhysics
 
-_BLUR, _MARGIN = 1.3, 4  # in coarse voxels; the margin holds what the blur spreads outwards
+_BLUR, _MARGIN = 1.1, 4  # in coarse voxels; the margin holds what the blur spreads outwards
 _COARSEST = (24, 64)  # voxels across, for few views and for many
 _FEWEST_SLICES = 8
 

@@ -1,9 +1,12 @@
+import re
 import subprocess
 import sys
+import tomllib
 
 import nibabel
 import numpy as np
 import pytest
+import tomli_w
 from PIL import Image
 
 from pnp_ops.cli import main
@@ -40,7 +43,7 @@ def truth(cli):
 
 @pytest.mark.parametrize("method", list(Method))
 def test_every_method_reconstructs_a_simulated_scan(cli, truth, method):
-    limit = " --iterations 30" * (method.split("-")[0] in ("tv", "lpt", "pnp"))
+    limit = " --iterations 30" * (method.split("-")[0] in ("tv", "lpt", "pnp", "red"))
     assert "18 views" in cli(f"reconstruct scan -o x.nii.gz --views 18 --method {method}{limit}")
     x, grid = read_volume("x.nii.gz")
     assert grid.spacing == pytest.approx(GRID.spacing)
@@ -59,6 +62,41 @@ def test_other_beams(cli, shape, beam):
     assert beam in cli("inspect other.toml")
     cli("reconstruct other.toml -o x.npy --method tv")
     assert relative_error(np.load("x.npy"), LOPSIDED.render(grid)[0, 0]) < 0.15
+
+
+@pytest.fixture
+def wrong_axis(truth, tmp_path):
+    """The scan, described with its axis 4 mm from where it was."""
+    text = (tmp_path / "scan/scan.toml").read_text()
+    (tmp_path / "scan/wrong.toml").write_text(
+        text.replace("[geometry]", "[geometry]\naxis_offset = 4")
+    )
+    return text
+
+
+@pytest.mark.parametrize("method", [m for m in Method if "jacobian" not in m and m != "fbp"])
+def test_every_method_calibrates(cli, truth, wrong_axis, method):
+    limit = " --iterations 20" * (method in ("tv", "lpt", "pnp", "red"))
+    said = cli(f"reconstruct scan/wrong.toml -o x.npy --calibrate --method {method}{limit}")
+    assert float(re.search(r"axis_offset: (\S+) mm", said)[1]) == pytest.approx(-4, abs=0.1)
+    assert relative_error(np.load("x.npy"), truth[0, 0]) < 0.25
+
+
+def test_the_corrected_geometry_serves_the_whole_scan_next_time(cli, truth, wrong_axis, tmp_path):
+    line = "reconstruct scan/{}.toml -o scan/x.npy --method fdk"
+    cli(line.format("wrong"))
+    assert relative_error(np.load("scan/x.npy"), truth[0, 0]) > 0.35
+    assert 'vectors = "x.geometry.txt"' in cli(
+        line.format("wrong") + " --calibrate --views 18 --bin 2"
+    )
+    mended = tomllib.loads(wrong_axis) | {"geometry": {"beam": "cone", "vectors": "x.geometry.txt"}}
+    (tmp_path / "scan/mended.toml").write_text(tomli_w.dumps(mended))
+    cli(line.format("mended"))
+    assert relative_error(np.load("scan/x.npy"), truth[0, 0]) < 0.25
+    assert "one of the scan's own files" in cli(line.format("mended") + " --calibrate", code=1)
+    vectors = tmp_path / "scan/x.geometry.txt"
+    vectors.write_text(vectors.read_text("utf-8").replace("version 1", "version 2"), "utf-8")
+    assert "Upgrade pnp-ops" in cli(line.format("mended"), code=1)
 
 
 def test_binning_halves_the_volume(cli, truth):
@@ -91,6 +129,8 @@ def test_trained_weights_reconstruct(cli, truth, tmp_path, data):
         ("reconstruct scan -o old.npy --weights phantom.nii", "not a safetensors file"),
         ("reconstruct scan -o old.npy --method fdk --strength 2", "takes no --strength"),
         ("reconstruct scan -o old.npy --method tv --strength -1", "must be a positive"),
+        ("reconstruct scan -o old.npy --parameters axis_offset", "Add --calibrate"),
+        ("reconstruct scan -o old.npy --calibrate --parameters axis", "geometry parameter"),
         ("reconstruct scan -o x.raw", "End it in one of"),
         ("reconstruct scan -o absent/x.npy", "folder absent does not exist"),
         ("reconstruct scan -o scan/scan-projections.tif", "one of the scan's own files"),

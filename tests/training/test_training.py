@@ -2,11 +2,11 @@ import numpy as np
 import pytest
 import torch
 
-from pnp_ops.algorithms import LPT
+from pnp_ops.algorithms import LPT, URED
 from pnp_ops.algorithms._preconditioner import filtered
 from pnp_ops.geometry import ConeGeometry
-from pnp_ops.networks import ResidualUNet, jacobian_norm
-from pnp_ops.priors import LPTPrior
+from pnp_ops.networks import DnCNN, ResidualUNet, jacobian_norm, save_weights
+from pnp_ops.priors import DenoiserPrior, LPTPrior
 from pnp_ops.training import MeasuredScans, Schedule, SimulatedScans, train
 from pnp_ops.training._data_steps import DataSteps
 from pnp_ops.training._methods import METHODS
@@ -72,6 +72,27 @@ def test_training_lowers_the_validation_loss(tmp_path, method):
         **options,
     )
     assert scores[-1] < 0.95 * next(filter(None, scores))
+
+
+def test_the_dncnn_learns_to_denoise_and_serves_red(tmp_path):
+    network = run("dncnn", tmp_path, 240, network=DnCNN(4, 8), scans=16)
+    x = EXAMPLES(np.random.default_rng(99)).truth
+    sigma = 0.2 * x.max()
+    noisy = x + sigma * torch.randn_like(x)
+    assert relative_error(network(noisy, sigma), x) < 0.6 * relative_error(noisy, x)
+    save_weights(network, tmp_path / "w.safetensors")
+    prior = DenoiserPrior.pretrained(tmp_path / "w.safetensors")
+    assert torch.equal(prior.estimate(noisy, sigma), network(noisy, sigma))
+
+
+@pytest.mark.parametrize("method", ["ured", "cal-ured"])
+def test_training_through_the_iterations_improves_unfolded_red(tmp_path, method):
+    examples = [EXAMPLES(np.random.default_rng(seed)) for seed in (97, 98, 99)]
+
+    def error(network):
+        return sum(relative_error(URED(network)(e.y, e.physics), e.truth) for e in examples)
+
+    assert error(run(method, tmp_path, 90, scans=8)) < 0.9 * error(tiny(method))
 
 
 def test_lpts_rounds_improve_its_reconstructions(tmp_path):
