@@ -73,8 +73,8 @@ def thinned(scan: Scan, views: int) -> Case:
 
 def _cylinder(subject: str, views: int, split: str) -> Case:
     scan = read_scan(data_folder() / "cone_cylinder")
-    if subject == "32 rows":
-        rows = slice(184, 216)  # in the lattice, beside the solid plate in the middle
+    if subject == "16 rows":
+        rows = slice(192, 208)  # in the lattice, beside the solid plate in the middle
         geometry = scan.geometry.cropped(rows, slice(None))
         scan = Scan(scan.y[..., rows, :], geometry, geometry.default_grid())
     return thinned(scan.binned(2) if subject == "binned by 2" else scan, views)
@@ -106,7 +106,7 @@ DATASETS = {
     "parts": Dataset(_part, partial(_listed, ["100", "101", "102"], ["4", "5"])),
     "cylinder": Dataset(_cylinder, partial(_listed, ["whole"], []), (30, 45)),
     "cylinder-binned": Dataset(_cylinder, partial(_listed, ["binned by 2"], []), (30, 45)),
-    "cylinder-band": Dataset(_cylinder, partial(_listed, ["32 rows"], []), (30, 45)),
+    "cylinder-band": Dataset(_cylinder, partial(_listed, ["16 rows"], []), (30, 45)),
     "helsinki": Dataset(
         _disc, partial(_listed, ["solid_disc", "ta", "tb", "tc", "td"], []), (20, 30)
     ),

@@ -22,7 +22,7 @@ STUDIES = {
         "subjects": 1,
     },
     "measured": {
-        "methods": ["fdk", "tv-half", "tv-default", "tv-double", "unet", "lpt"],
+        "methods": ["fdk", "tv-default", "tv-double", "unet", "lpt"],
         "datasets": ["helsinki", "cylinder-band", "cylinder-binned"],
     },
 }

@@ -1,4 +1,5 @@
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import torch
@@ -9,20 +10,25 @@ from pnp_ops._annealing import HORIZON, LAST, annealed, step_at
 from pnp_ops._checks import require_count, require_positive
 from pnp_ops._intensity import intensity
 from pnp_ops.algorithms._base import Iterative, Run
+from pnp_ops.algorithms._consistency import doubt
 from pnp_ops.algorithms._preconditioner import lipschitz, ramp_gain
 from pnp_ops.algorithms._proximal_gradient import ProximalGradient, Settings
 from pnp_ops.algorithms._scales import noise_level, per_item
+from pnp_ops.physics import XRayPhysics
 from pnp_ops.priors import DenoiserPrior, LPTPrior
 from pnp_ops.priors._relaxed import RelaxedPrior
 
 # Per unit of noise, which is that of the data as it shows in the image, over the image's intensity.
 _LEAST_LEVEL_PER_NOISE = 1.5
+_GROWTH_PER_VIEW, _MOST_GROWTH = 10.0, 4.0
+_DOUBTED_GAMMA = 0.6
 _GAMMA_RANGE = (0.02, 0.6)  # below it progress is too slow; above it the data hardly count
 
 
 class _PlugAndPlay(Iterative):
     _prior_type: ClassVar[type[RelaxedPrior]]
     _gamma_per_noise: ClassVar[float] = 1.5
+    _most_blur: ClassVar[float] = 0.0
 
     def __init__(
         self,
@@ -30,7 +36,7 @@ class _PlugAndPlay(Iterative):
         strength: float = 1.0,
         *,
         gamma: float | None = None,
-        gamma_growth: float = 3.0,
+        gamma_growth: float | None = None,
         max_iter: int = HORIZON,
         tol: float = 1e-4,
         max_inertia: float = 0.85,
@@ -39,6 +45,7 @@ class _PlugAndPlay(Iterative):
         precondition: bool = True,
         overshoot: float = 1.8,
         guard: bool = True,
+        settle: bool = True,
         long_object: bool | None = None,
     ) -> None:
         super().__init__(max_iter, tol, long_object)
@@ -55,14 +62,17 @@ class _PlugAndPlay(Iterative):
             raise ValueError(f"overshoot must be at least 1 and below 2, not {overshoot}.")
         self.strength = require_positive(strength, "strength")
         self.gamma = gamma if gamma is None else require_positive(gamma, "gamma")
+        if gamma_growth is not None:
+            require_positive(gamma_growth, "gamma_growth")
+        self.gamma_growth = gamma_growth
         self._settings = Settings(
             max_inertia=max_inertia,
             nonnegative=nonnegative,
             network_every=require_count(network_every, "network_every"),
             guard=guard,
+            settle=settle,
             precondition=precondition,
             overshoot=overshoot,
-            gamma_growth=require_positive(gamma_growth, "gamma_growth"),
         )
 
     @classmethod
@@ -78,6 +88,7 @@ class _PlugAndPlay(Iterative):
             "precondition": False,
             "overshoot": 1.0,
             "guard": False,
+            "settle": False,
             "long_object": False,
         }
         return cls(prior, **(paper | options))
@@ -89,16 +100,30 @@ class _PlugAndPlay(Iterative):
     def _begin(self, y: Tensor, physics: LinearPhysics, start: Tensor) -> Run:
         gain = ramp_gain(physics, y) if self._settings.precondition else None
         squared_norm, scale = lipschitz(physics, start, gain), intensity(start)
+        settings = replace(self._settings, gamma_growth=self.gamma_growth or _growth(physics))
         if self.gamma is None:
             noise = noise_level(y) / (squared_norm**0.5 * scale)
             gamma = (self._gamma_per_noise * noise).clamp(*_GAMMA_RANGE)
             level = self._level(scale, _LEAST_LEVEL_PER_NOISE * noise)
+            if gain is not None and (doubted := doubt(y, physics, start, gain, 1 / squared_norm)):
+                gain = gain ** (1 - doubted)
+                with_ramp, squared_norm = squared_norm, lipschitz(physics, start, gain)
+                gamma = gamma * _DOUBTED_GAMMA**doubted * with_ramp / squared_norm
+                settings = replace(settings, blur=doubted * self._most_blur)
         else:
             gamma, level = torch.full_like(scale, self.gamma), self._level(scale, None)
         gamma = per_item(self.strength * gamma, start)
         return ProximalGradient(
-            y, start, self.prior, level, gain, 1 / squared_norm, gamma, self._settings
+            y, start, self.prior, level, gain, 1 / squared_norm, gamma, settings
         )
+
+
+def _growth(physics: LinearPhysics) -> float:
+    """Many views hold the image in place, and leave noise as the main error. Few do neither."""
+    if not isinstance(physics, XRayPhysics):
+        return _MOST_GROWTH
+    views_per_voxel = physics.geometry.n_views / max(physics.grid.shape[-2:])
+    return min(max(1.0, _GROWTH_PER_VIEW * views_per_voxel), _MOST_GROWTH)
 
 
 class LPT(_PlugAndPlay):
@@ -111,14 +136,16 @@ class LPT(_PlugAndPlay):
         z' = (h + γ d') / (1 + γ)
         x' = z' + q (z' - z)
 
-    The paper has F = I, α = 1 and m = 1: see :meth:`as_published`.
+    The paper has F = I, α = 1 and m = 1: see :meth:`as_published`. Where no image on the grid
+    explains CT data, F fades to I and ``d`` is blurred a little, unless ``gamma`` is given.
 
     Args:
         prior: By default ``LPTPrior.pretrained("ct")``.
         strength: Multiplies γ. Higher trusts the network more and the data less.
         gamma: γ at the start, which has no unit. By default it follows the noise found in ``y``,
             and for noisy data ``k`` stops rising early, so that the network keeps denoising.
-        gamma_growth: The factor by which γ has grown at iteration 200, most of it late.
+        gamma_growth: The factor by which γ has grown at iteration 200, most of it late. By
+            default 10 times the views over the grid's width, within 1 to 4.
         max_iter: The most iterations to run.
         tol: Stop when ``|x' - x| / |x₀|`` stays below this for m iterations; 0 never stops.
         max_inertia: Cap on ``q``.
@@ -130,10 +157,14 @@ class LPT(_PlugAndPlay):
             estimate magnified by this, since few views reveal only part of each error.
         guard: If the steps start to grow, go back to the steadiest estimate, halve γ and ``q``,
             and give a ``DivergenceWarning``. The fourth time, stop there.
+        settle: Whether, from iteration 200 on, the n-th new estimate only counts for 1 / (n + 1)²
+            of ``d``. Without this a long run can drift slowly away from its best.
         long_object: As for :class:`TV`.
     """
 
     _prior_type = LPTPrior
+    # In voxels. Its network sharpens, and would invent thin walls to fit inconsistent data.
+    _most_blur = 0.9
 
     def _level(self, scale: Tensor, least: Tensor | None) -> Callable[[int], Any]:
         if least is None:

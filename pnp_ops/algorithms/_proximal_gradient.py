@@ -13,6 +13,7 @@ from deepinv.physics import LinearPhysics
 from torch import Tensor
 
 from pnp_ops._annealing import HORIZON
+from pnp_ops._blur import blurred
 from pnp_ops.algorithms._preconditioner import filtered
 from pnp_ops.algorithms._scales import norms, worst_ratio
 from pnp_ops.priors._relaxed import RelaxedPrior
@@ -30,8 +31,10 @@ class Settings:
     guard: bool
     precondition: bool
     overshoot: float | None  # None shows the network x itself, which makes the iteration RED
-    gamma_growth: float
+    gamma_growth: float = 1.0
     horizon: int = HORIZON
+    settle: bool = False
+    blur: float = 0.0  # of the network's estimate, in voxels
 
 
 class _Iteration(OptimIterator):
@@ -64,7 +67,16 @@ class _Iteration(OptimIterator):
                 shown = x
             else:
                 shown = halfway if held is None else held.lerp(halfway, self.settings.overshoot)
-            held = prior.estimate(shown, self.level(k))
+            estimate, late = prior.estimate(shown, self.level(k)), k - self.settings.horizon
+            if self.settings.blur:
+                estimate = blurred(estimate, self.settings.blur)
+            # These shares have a finite sum, so the iteration converges whatever the network.
+            settling = self.settings.settle and held is not None and late >= 0
+            held = (
+                held.lerp(estimate, (2 + late / self.settings.network_every) ** -2)
+                if settling
+                else estimate
+            )
         growth = 1 + (self.settings.gamma_growth - 1) * min(1, k / self.settings.horizon) ** 3
         gamma = params["lambda"] * params["stepsize"] * growth * X["caution"]
         next_z = prior.relax(halfway, held, gamma)
@@ -81,7 +93,7 @@ class _Guard:
     """Watches how far the estimate moves in each period: convergence makes that shrink."""
 
     GROWTH, RETRIES = 3.0, 3
-    FLOOR = 1e-3  # of the image's size; growth below this is of no consequence
+    FLOOR = 5e-3  # of the image's size; growth below this is of no consequence
 
     def __init__(self, start: Tensor, period: int) -> None:
         self.period, self.size = period, norms(start)
@@ -152,7 +164,7 @@ class ProximalGradient:
 
     def _back_off(self, guard: _Guard) -> None:
         guard.retries += 1
-        guard.marker = guard.best
+        guard.marker, guard.least = guard.best, math.inf  # a new γ moves the estimate by itself
         self.gave_up = guard.retries > guard.RETRIES
         remedy = "stopping there" if self.gave_up else "going on with half the gamma and inertia"
         warnings.warn(

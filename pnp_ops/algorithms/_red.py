@@ -38,7 +38,12 @@ class RED(PnP):
     ) -> None:
         if "overshoot" in options:
             raise TypeError("RED shows its denoiser x itself, and takes no overshoot.")
-        usual: dict[str, Any] = {"max_iter": 100, "network_every": 5, "sigma": 0.03}
+        usual: dict[str, Any] = {
+            "max_iter": 100,
+            "network_every": 5,
+            "sigma": 0.03,
+            "settle": False,
+        }
         super().__init__(prior, strength, **(usual | options))
         self._settings = replace(self._settings, overshoot=None, horizon=100)
 
@@ -82,7 +87,7 @@ class LeastSquares(Iterative):
         long_object: bool | None = None,
     ) -> None:
         super().__init__(max_iter, tol, long_object)
-        self._settings = Settings(1.0, nonnegative, 1, False, precondition, None, 1.0)
+        self._settings = Settings(1.0, nonnegative, 1, False, precondition, None)
 
     def _begin(self, y: Tensor, physics: LinearPhysics, start: Tensor) -> Run:
         gain = ramp_gain(physics, y) if self._settings.precondition else None

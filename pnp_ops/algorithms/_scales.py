@@ -8,11 +8,15 @@ import math
 import torch
 from deepinv.physics import LinearPhysics
 from torch import Tensor
+from torch.nn import functional
 
 from pnp_ops._linalg import seeded_noise
 from pnp_ops.physics import XRayPhysics
 
 _MOST_ROWS = 4096
+_SPREAD = 4  # pixels over which noise may be correlated
+_FAINT_MATTER = 0.4  # what matter that passes for air may add to that correlation
+_AIR, _FEWEST_IN_AIR = 0.3, 100  # of the mean reading, and readings
 # Even exact line integrals differ from those of a voxel grid by about this fraction.
 _MODEL_ERROR = 2e-3
 
@@ -55,7 +59,29 @@ def noise_level(y: Tensor) -> Tensor:
         rows = item.reshape(-1, item.shape[-1])
         rows = rows[torch.linspace(0, len(rows) - 1, min(len(rows), _MOST_ROWS)).long()]
         signal = rows.abs() >= 0.5 * rows.abs().mean()
-        rough = rows.diff(4)[signal[:, 2:-2]].abs() / math.sqrt(70)
-        deviation = rough.median() / 0.6745 if len(rough) else rows.new_zeros(())
+        deviation = _deviation(rows, signal[:, 2:-2]) * _correlation(rows)
         levels.append(torch.hypot(deviation, _MODEL_ERROR * rows[signal].abs().mean()))
     return torch.stack(levels).clamp_min(1e-30)
+
+
+def _deviation(rows: Tensor, where: Tensor) -> Tensor:
+    rough = rows.diff(4)[where].abs() / math.sqrt(70)
+    return rough.median() / 0.6745 if len(rough) else rows.new_zeros(())
+
+
+def _correlation(rows: Tensor) -> float:
+    """How much stronger the noise is over a few pixels than if it were white, as seen in air.
+
+    A scintillator spreads each photon's light, which hides most of the noise from fine differences.
+    """
+    if rows.shape[1] < 8 * _SPREAD:
+        return 1.0
+    found = []
+    for width in (1, _SPREAD):
+        binned = functional.avg_pool1d(rows, width)
+        air = functional.max_pool1d(binned.abs(), 5, 1) < _AIR * rows.abs().mean()
+        if air.sum() < _FEWEST_IN_AIR:
+            return 1.0
+        found.append(float(_deviation(binned, air)) * math.sqrt(width))
+    ratio = found[1] / found[0] if found[0] > 0 else 1.0
+    return min(max(1.0, ratio - _FAINT_MATTER), _SPREAD)

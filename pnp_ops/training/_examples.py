@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn import functional
 
+from pnp_ops._blur import blurred
 from pnp_ops._checks import require_count
 from pnp_ops.algorithms._long_object import Extension
 from pnp_ops.data import random_part
@@ -133,7 +133,7 @@ class SimulatedScans:
         if rng.random() < self.procedural:
             part = random_part(grid, int(rng.integers(1 << 62)))
             # No scanner's edges are sharper than about a voxel, and many are softer.
-            return _blurred(part, rng.uniform(0.5, 1.8)) if rng.random() < 0.4 else part
+            return blurred(part, rng.uniform(0.5, 1.8)) if rng.random() < 0.4 else part
         volume = self.volumes[rng.integers(len(self.volumes))]
         wanted = 1 if grid.ndim == 2 else round(grid.shape[0] / FINE * rng.choice([1, 1, 0.5]))
         depth = min(max(1, wanted), len(volume))
@@ -148,19 +148,11 @@ class SimulatedScans:
         return fitted(volume[first : first + depth], grid.shape, zoom, angle)
 
 
-def _blurred(images: Tensor, sigma: float) -> Tensor:
-    """A Gaussian along the last two axes."""
-    taps = torch.exp(-0.5 * (torch.arange(-4, 5) / sigma) ** 2)
-    kernel = (taps / taps.sum())[None, None, None]
-    planes = functional.pad(images.reshape(-1, 1, *images.shape[-2:]), [4] * 4, mode="replicate")
-    return functional.conv2d(functional.conv2d(planes, kernel), kernel.mT).reshape(images.shape)
-
-
 def _noisy(y: Tensor, rng: np.random.Generator) -> Tensor:
     photons = _log_uniform(rng, 1e4, 1e6) if rng.random() < 0.75 else _log_uniform(rng, 7e2, 1e4)
     noise = with_photon_noise(y, photons, int(rng.integers(1 << 62))) - y
     if y.ndim == 5 and rng.random() < 0.25:  # a scintillator spreads each photon's light
-        noise = 1.5 * _blurred(noise, rng.uniform(0.4, 0.8))
+        noise = 1.5 * blurred(noise, rng.uniform(0.4, 0.8))
     return y + noise
 
 
