@@ -60,8 +60,8 @@ class Algorithm(Reconstructor):
         Args:
             y: Measurements, (B, C, ...).
             physics: Any linear deepinv physics.
-            init: Where to start; by default filtered back-projection, or a scaled ``Aᵀy`` for a
-                physics that has none.
+            init: Where to start; by default, and in place of zeros, filtered back-projection, or a
+                scaled ``Aᵀy`` for a physics that has none.
             callback: Called after each iteration with its index, the estimate (to be read, not
                 kept or changed) and that iteration's entries of the history.
         """
@@ -130,9 +130,10 @@ class Iterative(Algorithm):
     ) -> Result:
         extension = Extension.needed(y, physics, self.long_object)
         working = extension.physics(physics)
-        run = self._begin(
-            y, working, first_estimate(y, working) if init is None else extension.padded(init)
-        )
+        # Steps are scaled by the start, and zeros have no scale.
+        start = extension.padded(init) if init is not None and init.any() else None
+        run = self._begin(y, working, first_estimate(y, working) if start is None else start)
+        del start
         history: dict[str, list[float]] = defaultdict(list)
         converged = False
         for iteration in range(self.max_iter):

@@ -137,7 +137,7 @@ class Calibrated(Algorithm):
 
         carrier, result = self.guide or self.algorithm, None
         if free and isinstance(carrier, Iterative):
-            result, changes = self._alternate(carrier, y, physics, changes, free, init, log)
+            result, changes, _ = self._alternate(carrier, y, physics, changes, free, init, log)
         found = changed(physics, changes)
         if result is None or self.guide is not None or "source_to_detector" in free:
             result = self.algorithm._solve(y, found, init, log)
@@ -149,13 +149,13 @@ class Calibrated(Algorithm):
     ) -> Changes:
         def improved(
             level: _pyramid.Level, count: int, start: Changes, names: list[str]
-        ) -> Changes:
+        ) -> tuple[Changes, list[str]]:
             carrier = CoarseTV(level.noise, count)
             shown = partial(log.coarse, level.inner, physics.grid.shape)
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "The (views|detector) ")  # said once, later
                 return self._alternate(carrier, level.y, level.physics, start, names, None, shown)[
-                    1
+                    1:
                 ]
 
         shared = [name for name in free if not changes[name].ndim]
@@ -163,11 +163,11 @@ class Calibrated(Algorithm):
             level = _pyramid.level(y, physics, width)
             # Far from the answer, per-view values would bend to mimic a shared error, and stay so.
             for _ in range(_MOST_ROUNDS if shared and index == 0 else 0):
-                before, changes = changes, improved(level, _ROUND, changes, shared)
+                before, changes = changes, improved(level, _ROUND, changes, shared)[0]
                 if all(_motion(n, changes[n] - before[n], level.physics) < _STILL for n in shared):
                     break
-            changes = improved(level, count, changes, free)
-        return changes
+            changes, unproven = improved(level, count, changes, free)
+        return changes | no_changes(unproven, physics.geometry)
 
     def _alternate(
         self,
@@ -178,7 +178,8 @@ class Calibrated(Algorithm):
         free: list[str],
         init: Tensor | None,
         callback: Callback,
-    ) -> tuple[Result, Changes]:
+    ) -> tuple[Result, Changes, list[str]]:
+        """Also returns the parameters whose changes may be chance."""
         coarse = isinstance(carrier, CoarseTV)
         make: Callable[..., GeometryStep] = partial(GaussNewton, anchor=0 if coarse else _ANCHOR)
         if self.step == "gradient":
@@ -199,7 +200,7 @@ class Calibrated(Algorithm):
             return step(x)
 
         result = carrier._iterate(y, changed(nominal, changes), init, callback, adjust)
-        return result, changes if step is None else step.changes
+        return (result, changes, []) if step is None else (result, step.changes, step.unproven)
 
 
 def usual_parameters(geometry: Geometry) -> list[str]:
@@ -241,5 +242,7 @@ class _Log:
         record: Mapping[str, Any],
     ) -> None:
         if iteration % 10 == 0:  # a callback expects the full grid, which is costly to fill
-            self.shown = torch.nn.functional.interpolate(x[..., *inner], shape)
+            self.shown = torch.nn.functional.interpolate(
+                x[(slice(None), slice(None), *inner)], shape
+            )
         self(iteration, self.shown, record)

@@ -28,6 +28,8 @@ _PULL_PER_VIEW, _PULL_SHARED = 4e-3, 1e-5
 # Beam hardening and drift pass for errors that vary slowly with the angle. Those are pulled harder:
 # by this, times the misfit that remains over the misfit that the changes explain.
 _PULL_SLOW = 0.08
+# An F-test for a coarse copy, in which so many pixels along each axis count as one reading.
+_BEYOND_CHANCE, _BLURRED_TOGETHER = 4.0, 4
 
 
 class GeometryStep:
@@ -44,6 +46,7 @@ class GeometryStep:
             pull * (_PULL_PER_VIEW if n in self.held else _PULL_SHARED) for n in self.names
         ]
         self.physics, self.steps = self._physics_at(changes), 0
+        self.unproven: list[str] = []  # per-view changes that explain no more than noise would
 
     def __call__(self, x: Tensor) -> XRayPhysics:
         self.changes = self.changes | self._following(x)
@@ -130,6 +133,9 @@ class GaussNewton(GeometryStep):
         )
         diagonal = self.curvature.diagonal(dim1=1, dim2=2).clamp_min(1e-200)
         explained = (diagonal * now**2 + slope**2 / diagonal).sum(0).clamp_min(1e-200)
+        readings = self.y[:, :, 0].numel() / _BLURRED_TOGETHER ** (self.y.ndim - 3)
+        chance = _BEYOND_CHANCE * misfit / readings
+        self.unproven = [name for i, name in enumerate(self.held) if explained[i] < chance]
         slow = (self.slow_pull * misfit / explained).clamp_max(1) * (
             torch.arange(len(explained)) < own
         )

@@ -13,14 +13,14 @@ from pnp_ops.algorithms._base import Iterative, Run
 from pnp_ops.algorithms._consistency import doubt
 from pnp_ops.algorithms._preconditioner import lipschitz, ramp_gain
 from pnp_ops.algorithms._proximal_gradient import ProximalGradient, Settings
-from pnp_ops.algorithms._scales import noise_level, per_item
+from pnp_ops.algorithms._scales import noise_level, norms, per_item
 from pnp_ops.physics import XRayPhysics
 from pnp_ops.priors import DenoiserPrior, LPTPrior
 from pnp_ops.priors._relaxed import RelaxedPrior
 
 # Per unit of noise, which is that of the data as it shows in the image, over the image's intensity.
 _LEAST_LEVEL_PER_NOISE = 1.5
-_GROWTH_PER_VIEW, _MOST_GROWTH = 10.0, 4.0
+_GROWTH_PER_VIEW, _MOST_GROWTH = 10.0, 3.0
 _DOUBTED_GAMMA = 0.6
 _GAMMA_RANGE = (0.02, 0.6)  # below it progress is too slow; above it the data hardly count
 
@@ -112,7 +112,7 @@ class _PlugAndPlay(Iterative):
                 settings = replace(settings, blur=doubted * self._most_blur)
         else:
             gamma, level = torch.full_like(scale, self.gamma), self._level(scale, None)
-        gamma = per_item(self.strength * gamma, start)
+        gamma = per_item(self.strength * gamma * (norms(y) > 0), start)  # an empty scan stays empty
         return ProximalGradient(
             y, start, self.prior, level, gain, 1 / squared_norm, gamma, settings
         )
@@ -145,7 +145,7 @@ class LPT(_PlugAndPlay):
         gamma: γ at the start, which has no unit. By default it follows the noise found in ``y``,
             and for noisy data ``k`` stops rising early, so that the network keeps denoising.
         gamma_growth: The factor by which γ has grown at iteration 200, most of it late. By
-            default 10 times the views over the grid's width, within 1 to 4.
+            default 10 times the views over the grid's width, within 1 to 3.
         max_iter: The most iterations to run.
         tol: Stop when ``|x' - x| / |x₀|`` stays below this for m iterations; 0 never stops.
         max_inertia: Cap on ``q``.
@@ -157,8 +157,9 @@ class LPT(_PlugAndPlay):
             estimate magnified by this, since few views reveal only part of each error.
         guard: If the steps start to grow, go back to the steadiest estimate, halve γ and ``q``,
             and give a ``DivergenceWarning``. The fourth time, stop there.
-        settle: Whether, from iteration 200 on, the n-th new estimate only counts for 1 / (n + 1)²
-            of ``d``. Without this a long run can drift slowly away from its best.
+        settle: Whether to damp changes of ``d``: by half if one reverses the last, and to
+            1 / (n + 1)² for the n-th from iteration 200 on. Without this a long run can swing, or
+            drift slowly away from its best.
         long_object: As for :class:`TV`.
     """
 

@@ -15,8 +15,10 @@ from torch import Tensor
 from pnp_ops._annealing import HORIZON
 from pnp_ops._blur import blurred
 from pnp_ops.algorithms._preconditioner import filtered
-from pnp_ops.algorithms._scales import norms, worst_ratio
+from pnp_ops.algorithms._scales import norms, per_item, worst_ratio
 from pnp_ops.priors._relaxed import RelaxedPrior
+
+_SWINGING = -0.5  # cosine between two successive changes
 
 
 class DivergenceWarning(UserWarning):
@@ -58,7 +60,7 @@ class _Iteration(OptimIterator):
         y: Tensor,
         physics: LinearPhysics,
     ) -> dict[str, Any]:
-        (z, x), k, t, held = X["est"], X["it"], X["t"], X["held"]
+        (z, x), k, t, held, move = (X[key] for key in ("est", "it", "t", "held", "move"))
         residual = physics.A(x) - y
         gradient = physics.A_adjoint(filtered(residual, self.gain))
         halfway = torch.add(x, gradient, alpha=-params["stepsize"], out=gradient)
@@ -67,16 +69,13 @@ class _Iteration(OptimIterator):
                 shown = x
             else:
                 shown = halfway if held is None else held.lerp(halfway, self.settings.overshoot)
-            estimate, late = prior.estimate(shown, self.level(k)), k - self.settings.horizon
+            estimate = prior.estimate(shown, self.level(k))
             if self.settings.blur:
                 estimate = blurred(estimate, self.settings.blur)
-            # These shares have a finite sum, so the iteration converges whatever the network.
-            settling = self.settings.settle and held is not None and late >= 0
-            held = (
-                held.lerp(estimate, (2 + late / self.settings.network_every) ** -2)
-                if settling
-                else estimate
-            )
+            if self.settings.settle and held is not None:
+                move = self._damped(estimate - held, move, k)
+                estimate = held + move
+            held = estimate
         growth = 1 + (self.settings.gamma_growth - 1) * min(1, k / self.settings.horizon) ** 3
         gamma = params["lambda"] * params["stepsize"] * growth * X["caution"]
         next_z = prior.relax(halfway, held, gamma)
@@ -86,7 +85,17 @@ class _Iteration(OptimIterator):
         inertia = min((t - 1) / next_t, self.settings.max_inertia) * X["caution"]
         next_x = torch.lerp(next_z, z, -inertia)
         sizes = {"misfit": norms(residual), "change": norms(next_x - x), "gamma": gamma}
-        return {**X, **sizes, "est": (next_z, next_x), "it": k + 1, "t": next_t, "held": held}
+        state = {"est": (next_z, next_x), "it": k + 1, "t": next_t, "held": held, "move": move}
+        return X | sizes | state
+
+    def _damped(self, move: Tensor, last: Tensor | None, k: int) -> Tensor:
+        """A change of the estimate: less of it if it undoes the last one, or comes late."""
+        if last is not None:
+            cosine = (move * last).flatten(1).sum(1) / (norms(move) * norms(last))
+            move *= per_item(torch.where(cosine < _SWINGING, 0.5, 1.0), move)
+        late = (k - self.settings.horizon) / self.settings.network_every
+        # These shares have a finite sum, so the iteration converges for any bounded network.
+        return move if late < 0 else move / (2 + late) ** 2
 
 
 class _Guard:
@@ -159,7 +168,14 @@ class ProximalGradient:
 
     def _restart(self, start: Tensor, iteration: int, caution: float) -> None:
         self.x = start
-        state = {"est": (start, start), "it": iteration, "t": 1.0, "held": None, "caution": caution}
+        state = {
+            "est": (start, start),
+            "it": iteration,
+            "t": 1.0,
+            "held": None,
+            "move": None,
+            "caution": caution,
+        }
         self.state = self.optimiser.init_iterate_fn(self.y, None, state)
 
     def _back_off(self, guard: _Guard) -> None:

@@ -92,4 +92,5 @@ class CalURED(Calibrated):
         if tolerant_network is None:
             tolerant_network = trained_for("cal-ured", "ct")
         guide = URED(tolerant_network, passes=passes)
-        super().__init__(URED(network), parameters, guide=guide, **({"every": 1} | options))
+        options.setdefault("every", 1)
+        super().__init__(URED(network), parameters, guide=guide, **options)

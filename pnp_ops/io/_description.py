@@ -89,7 +89,7 @@ class Scanner(_Table):
             optional.add("feed_per_turn")
         kind = f"for a {len(shape)}D {self.beam} beam"
         self._require_keys({"angles", "pixel_size", *distances}, optional, kind)
-        make = (
+        make: Any = (
             ConeGeometry.helical if self.feed_per_turn is not None else _BEAMS[self.beam].circular
         )
         return make(

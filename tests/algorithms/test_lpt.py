@@ -129,3 +129,14 @@ def test_bad_input_is_named():
         LPT(DenoiserPrior(lambda x, sigma: x))
     with pytest.raises(ValueError, match="network_every"):
         LPT(LPTPrior(lambda x, k: x), network_every=0)
+
+
+def test_a_network_that_never_rests_is_made_to_settle(problem):
+    y, physics, _ = problem
+
+    def drift(settle):
+        restless = LPTPrior(lambda x, k: x + 0.01)
+        runs = (LPT(restless, gamma=0.1, max_iter=n, tol=0, settle=settle) for n in (400, 500))
+        return relative_error(*(run(y, physics) for run in runs))
+
+    assert drift(True) < 0.02 * drift(False)
