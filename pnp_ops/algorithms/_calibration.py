@@ -62,7 +62,7 @@ class Calibrated(Algorithm):
         step_size: Of the gradient step, over the inverse of the data term's curvature.
         pull: Multiplies τ, which is a small fraction of that curvature. 0 removes it.
         every: The algorithm's iterations for each geometry step. By default 1 for the gradient
-            step and 4 for Gauss-Newton.
+            step and 4 for Gauss-Newton, which in 3D leaves per-view values to the coarse copies.
         until: The algorithm's iteration from which the geometry stays as it is.
         guide: An iterative algorithm that takes the geometry steps in place of ``algorithm``,
             which then runs once at the result.
@@ -121,7 +121,7 @@ class Calibrated(Algorithm):
         names = list(dict.fromkeys(self.unknowns or usual_parameters(physics.geometry)))
         for name in names:
             require_parameter(name, physics.geometry)
-        kept = undetermined(names, y)
+        kept = undetermined(names, y, physics.geometry)
         changes = no_changes(names, physics.geometry)
         free, log = [name for name in names if name not in kept], _Log(callback)
         if free and self.step == "gauss-newton":
@@ -154,9 +154,8 @@ class Calibrated(Algorithm):
             shown = partial(log.coarse, level.inner, physics.grid.shape)
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "The (views|detector) ")  # said once, later
-                return self._alternate(carrier, level.y, level.physics, start, names, None, shown)[
-                    1:
-                ]
+                found = self._alternate(carrier, level.y, level.physics, start, names, None, shown)
+            return found[1:]
 
         shared = [name for name in free if not changes[name].ndim]
         for index, (width, count) in enumerate(self._levels(physics)):

@@ -69,7 +69,7 @@ def pixels_per_unit(name: str, physics: XRayPhysics) -> float:
     return max(float((landing(step) - landing(0)).square().sum(1).mean().sqrt()), 1e-9) / step
 
 
-def undetermined(names: Iterable[str], y: Tensor) -> dict[str, str]:
+def undetermined(names: Iterable[str], y: Tensor, geometry: Geometry) -> dict[str, str]:
     """Those parameters about which these measurements say nothing, each with the reason."""
     if y.shape[2] < 3:
         return dict.fromkeys(names, "there are fewer than three views")
@@ -86,6 +86,8 @@ def undetermined(names: Iterable[str], y: Tensor) -> dict[str, str]:
     for name in names:
         if name == "source_to_axis":
             reasons[name] = "it only sets the object's size"
+        elif name == "detector_offset_v" and geometry.parallel:
+            reasons[name] = "it only moves the object"
         elif variation <= 1.5 * noise + _SYMMETRY_TOLERANCE * signal and name not in _BY_SYMMETRY:
             reasons[name] = "the object looks the same from every side"
     return reasons

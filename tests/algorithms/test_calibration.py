@@ -107,6 +107,20 @@ def test_other_shared_parameters(name):
     assert float(result.calibration.changes[name]) == pytest.approx(3, rel=0.15)
 
 
+def test_the_distance_shows_in_a_wide_fan():
+    fans = [FanGeometry.circular(turn(60), 80 * k, 160 * k, 480, 0.4) for k in (1, 1.1)]
+    y = LOPSIDED.project(fans[0]).unflatten(-1, (120, 4)).mean(-1)
+    result = Calibrated(FBP(), "source_to_detector").solve(y, FanBeam(PLANE, fans[1].binned(4)))
+    assert float(result.calibration.changes["source_to_detector"]) == pytest.approx(-16, abs=4)
+
+
+def test_right_angles_are_left_alone_in_noise():
+    y, physics, _ = wrong_angles(0)
+    result = Calibrated(FBP()).solve(y + 0.03 * torch.randn_like(y), physics)
+    assert torch.equal(result.physics.angles_deg, physics.angles_deg)
+    assert "angles_deg: no error found" in str(result.calibration)
+
+
 def test_shifts_of_each_view_up_to_a_move_of_the_object():
     angles, shifts = turn(60), torch.randn(60, dtype=torch.float64)
     motions = torch.stack([angles.deg2rad().cos(), angles.deg2rad().sin()], 1)
