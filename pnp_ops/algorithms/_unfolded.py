@@ -36,7 +36,9 @@ class UnfoldedRun:
     def step(self, physics: LinearPhysics) -> dict[str, float]:
         layer, (first, last) = self.done % LAYERS, _LEVELS
         level = self.scale * first * (last / first) ** (layer / (LAYERS - 1))
-        estimate = self.network(self.ahead, torch.hypot(level, self.noise))
+        # Slices go in as channels, without their neighbours, since training saw images alone.
+        images = self.ahead.flatten(1, -3)
+        estimate = self.network(images, torch.hypot(level, self.noise)).reshape(self.ahead.shape)
         residual = physics.A(self.ahead) - self.y
         slope = physics.A_adjoint(filtered(residual, self.gain)) / self.squared_norm
         x = self.ahead - (slope + _GAMMA * (self.ahead - estimate)) / (1 + _GAMMA)

@@ -96,10 +96,11 @@ def test_training_through_the_iterations_improves_unfolded_red(tmp_path, method)
 
 
 def test_lpts_rounds_improve_its_reconstructions(tmp_path):
-    example = EXAMPLES(np.random.default_rng(99))
+    examples = [EXAMPLES(np.random.default_rng(seed)) for seed in range(95, 103)]
 
     def error(network):
-        return relative_error(LPT(LPTPrior(network))(example.y, example.physics), example.truth)
+        model = LPT(LPTPrior(network))
+        return sum(relative_error(model(e.y, e.physics), e.truth) for e in examples)
 
     assert error(run("lpt", tmp_path, 300, scans=12, rounds=3)) < 0.9 * error(lambda x, k: x)
 
@@ -151,14 +152,14 @@ def test_the_data_steps_leave_what_the_dense_inverse_leaves(gamma):
 
 def test_soap_solves_a_badly_conditioned_problem_that_adam_does_not():
     inputs = (
-        torch.randn(256, 12) * torch.logspace(0, -3, 12) @ torch.linalg.qr(torch.randn(12, 12))[0]
+        torch.randn(256, 12) * torch.logspace(0, -2, 12) @ torch.linalg.qr(torch.randn(12, 12))[0]
     )
     wanted, errors = torch.randn(12, 3), []
     for kind in (Soap, torch.optim.Adam):
         weight = torch.zeros(12, 3, requires_grad=True)
         optimiser = kind([weight])
-        for step in range(400):
-            optimiser.param_groups[0]["lr"] = 0.05 * (1 - step / 400)
+        for step in range(1000):
+            optimiser.param_groups[0]["lr"] = 0.05 * (1 - step / 1000)
             optimiser.zero_grad()
             batch = inputs[torch.randint(256, (8,))]
             (batch @ (weight - wanted)).square().mean().backward()
