@@ -60,8 +60,8 @@ def _patient(subject: str, views: int, split: str) -> Case:
     return _simulated(fitted(x[0, 0, first : first + depth], grid.refined(FINE).shape), grid, views)
 
 
-def _part(subject: str, views: int, split: str) -> Case:
-    grid = Grid((SLICES[split], WIDTH, WIDTH), 1.25)
+def _part(subject: str, views: int, split: str, slices: int | None = None) -> Case:
+    grid = Grid((slices or SLICES[split], WIDTH, WIDTH), 1.25)
     return _simulated(random_part(grid.refined(FINE), int(subject)), grid, views)
 
 
@@ -104,6 +104,7 @@ DATASETS = {
     "sarcoma": Dataset(_patient, lambda split: [p.name.split(".")[0] for p in patients(split)]),
     # Training draws its seeds from 2^62 values, so it does not meet these.
     "parts": Dataset(_part, partial(_listed, ["100", "101", "102"], ["4", "5"])),
+    "part-cube": Dataset(partial(_part, slices=WIDTH), partial(_listed, ["100"], [])),
     "cylinder": Dataset(_cylinder, partial(_listed, ["whole"], []), (30, 45)),
     "cylinder-binned": Dataset(_cylinder, partial(_listed, ["binned by 2"], []), (30, 45)),
     "cylinder-band": Dataset(_cylinder, partial(_listed, ["16 rows"], []), (30, 45)),

@@ -17,7 +17,7 @@ STUDIES = {
     "decay": {"methods": ["lpt-500"], "datasets": ["sarcoma", "parts"]},
     "variants": {
         "methods": ["lpt", "lpt-every", "lpt-jacobian", "pnp-default", "pnp-jacobian"],
-        "datasets": ["sarcoma", "parts"],
+        "datasets": ["sarcoma", "parts", "part-cube"],
         "views": [25],
         "subjects": 1,
     },
