@@ -101,7 +101,8 @@ class _Iteration(OptimIterator):
 class _Guard:
     """Watches how far the estimate moves in each period: convergence makes that shrink."""
 
-    GROWTH, RETRIES = 3.0, 3
+    GROWTH, SLOW_GROWTH, RETRIES = 3.0, 1.3, 3
+    LARGE = 0.05  # of the image's size
     FLOOR = 5e-3  # of the image's size; growth below this is of no consequence
 
     def __init__(self, start: Tensor, period: int) -> None:
@@ -113,7 +114,10 @@ class _Guard:
         self.marker = z
         if moved < self.least:
             self.best, self.least = z, moved
-        return not moved <= min(max(self.GROWTH * self.least, self.FLOOR), 10.0)
+        bound = min(max(self.GROWTH * self.least, self.FLOOR), 10.0)
+        if self.retries:  # a smaller γ may only have slowed the divergence
+            bound = min(bound, max(self.SLOW_GROWTH * self.least, self.LARGE))
+        return not moved <= bound
 
 
 class ProximalGradient:

@@ -1,9 +1,10 @@
 """The geometry parameters that are being estimated, and what no data can say about them."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from pnp_ops.algorithms._scales import noise_level
 from pnp_ops.backends._interface import Layout
@@ -16,6 +17,7 @@ Changes = dict[str, Tensor]  # float64: (views,) for a per-view parameter, else 
 _BY_SYMMETRY = ("axis_offset", "detector_offset_u")  # a centred cylinder shows where the axis is
 _SLOW_HARMONICS = 8
 _BANDS = 16  # across each axis of the detector, when the data are searched for structure
+_SMALL_ORBIT, _ROUNDNESS_TOLERANCE = 0.2, 0.02  # of the signal
 _SYMMETRY_TOLERANCE = 2e-3  # of the signal; a voxel grid makes even a disc vary with the angle
 
 
@@ -69,25 +71,52 @@ def pixels_per_unit(name: str, physics: XRayPhysics) -> float:
     return max(float((landing(step) - landing(0)).square().sum(1).mean().sqrt()), 1e-9) / step
 
 
-def undetermined(names: Iterable[str], y: Tensor, geometry: Geometry) -> dict[str, str]:
+def undetermined(names: Sequence[str], y: Tensor, geometry: Geometry) -> dict[str, str]:
     """Those parameters about which these measurements say nothing, each with the reason."""
     if y.shape[2] < 3:
         return dict.fromkeys(names, "there are fewer than three views")
-    images = y.reshape(-1, 1, *(1, *y.shape[3:])[-2:]) / y.abs().max().clamp_min(1e-30)
-    kernel = [max(1, n // _BANDS) for n in images.shape[2:]]
-    bands = torch.nn.functional.avg_pool2d(images, kernel).unflatten(0, (-1, y.shape[2]))
-    # A drifting source shifts each view's level, which says nothing of the geometry.
-    bands = (bands - bands.mean(-1, keepdim=True)).flatten(2)
-    noise = float(noise_level(images.reshape(1, -1, y.shape[-1]))) / (kernel[0] * kernel[1]) ** 0.5
-    signal, variation = float(bands.square().mean().sqrt()), float(bands.var(1).mean().sqrt())
+    images = y.reshape(-1, y.shape[2], *(1, *y.shape[3:])[-2:]) / y.abs().max().clamp_min(1e-30)
+    height, width = (max(1, n // _BANDS) for n in images.shape[2:])
+    noise = float(noise_level(images.reshape(1, -1, y.shape[-1]))) / (height * width) ** 0.5
+    rows = functional.avg_pool2d(images, (height, 1))
+    signal, variation = _spread(rows, width)
     if signal <= 2 * noise:
         return dict.fromkeys(names, "the scan shows no object")
+    symmetric = variation <= 1.5 * noise + _SYMMETRY_TOLERANCE * signal
+    # No round object stands exactly on the axis, and its small orbit says little of the angles.
+    round_object = (
+        variation <= 1.5 * noise + _SMALL_ORBIT * signal
+        and _spread(_centred(rows), width)[1] <= 1.5 * noise + _ROUNDNESS_TOLERANCE * signal
+    )
     reasons = {}
     for name in names:
         if name == "source_to_axis":
             reasons[name] = "it only sets the object's size"
         elif name == "detector_offset_v" and geometry.parallel:
             reasons[name] = "it only moves the object"
-        elif variation <= 1.5 * noise + _SYMMETRY_TOLERANCE * signal and name not in _BY_SYMMETRY:
+        elif name == "detector_offset_u" and "axis_offset" in names:
+            reasons[name] = "axis_offset has the same effect"
+        elif (symmetric and name not in _BY_SYMMETRY) or (round_object and name == "angles_deg"):
             reasons[name] = "the object looks the same from every side"
     return reasons
+
+
+def _spread(rows: Tensor, width: int) -> tuple[float, float]:
+    """Of (n, views, rows, columns), in bands: the RMS contrast, and how it varies by view."""
+    bands = functional.avg_pool2d(rows, (1, width))
+    # A drifting source shifts each view's level, which says nothing of the geometry.
+    bands = bands - bands.mean(-1, keepdim=True)
+    return float(bands.square().mean().sqrt()), float(bands.var(1).mean().sqrt())
+
+
+def _centred(rows: Tensor) -> Tensor:
+    """With each view shifted along its rows, so that all have one centre of mass."""
+    columns = torch.arange(rows.shape[-1]).to(rows)
+    mass = rows.sum(2, keepdim=True).square()
+    centres = (mass * columns).sum(-1, keepdim=True) / mass.sum(-1, keepdim=True).clamp_min(1e-30)
+    at = (
+        (columns + centres - centres.mean(1, keepdim=True))
+        .clamp(0, len(columns) - 1)
+        .expand_as(rows)
+    )
+    return rows.gather(-1, at.floor().long()).lerp(rows.gather(-1, at.ceil().long()), at.frac())

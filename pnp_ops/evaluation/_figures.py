@@ -71,4 +71,4 @@ def save_slices(path: PathLike, volumes: Mapping[str, Tensor], grid: Grid) -> No
                 panel.set(xticks=[], yticks=[])
     figure.colorbar(shown, ax=axes, shrink=0.7, label="attenuation (1/mm)")
     with atomic_path(path) as scratch:
-        figure.savefig(scratch, dpi=110)
+        figure.savefig(scratch, dpi=110, bbox_inches="tight")

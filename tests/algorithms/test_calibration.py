@@ -149,6 +149,7 @@ def test_until_stops_the_steps_and_pull_shortens_them():
         (None, 0, "no object"),
         (None, 0.01, "no object"),
         (Phantom([Ellipsoid(0.02, (25, 25, 25))]), 0.005, "same from every side"),
+        (Phantom([Ellipsoid(0.02, (25, 25, 25), (0, 0, 1))]), 0.005, "same from every side"),
     ],
 )
 def test_what_the_data_cannot_determine_is_kept(phantom, noise, reason):
@@ -159,6 +160,16 @@ def test_what_the_data_cannot_determine_is_kept(phantom, noise, reason):
     assert result.physics.geometry == physics.geometry
     assert reason in str(result.calibration)
     assert result.x.isfinite().all()
+
+
+def test_two_parameters_with_one_effect_do_not_drift_together():
+    y, physics = LOPSIDED.project(cone(axis_offset=3)), ConeBeam(VOLUME, cone())
+    with pytest.warns(CalibrationWarning, match="axis_offset has the same effect"):
+        found = (
+            Calibrated(FBP(), ["detector_offset_u", "axis_offset"]).solve(y, physics).calibration
+        )
+    assert found.changes["detector_offset_u"] == 0
+    assert float(found.changes["axis_offset"]) == pytest.approx(3, abs=0.1)
 
 
 def test_bad_input_is_named():

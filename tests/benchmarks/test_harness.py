@@ -9,6 +9,7 @@ from benchmarks import report, walnut
 from benchmarks.cases import Case, Dataset
 from benchmarks.harness import Harness, prediction_error
 from benchmarks.methods import Method
+from benchmarks.scanners import axis_column
 from benchmarks.subjects import patients
 from pnp_ops.algorithms import FBP, TV
 from pnp_ops.geometry import ConeGeometry, Grid
@@ -49,6 +50,15 @@ def test_prediction_error_is_relative():
     scan, x = case("", 6, "").scan, case("", 6, "").truth
     left_out = replace(scan, y=2 * scan.physics().A(x))
     assert prediction_error(x, Case(scan, left_out=left_out)) == pytest.approx(0.5)
+
+
+def test_the_axis_is_seen_where_offset_and_roll_put_it():
+    moved, rolled = (
+        ConeGeometry.circular(turn(8), 100, 200, (41, 61), 1.0, **error)
+        for error in ({"axis_offset": 3}, {"detector_roll_deg": 45})
+    )
+    assert axis_column(moved, 5) == pytest.approx(30 + 6)
+    assert axis_column(rolled, 30) == pytest.approx(30 + 10)
 
 
 def test_the_walnut_preset_runs_on_a_miniature_of_the_layout(tmp_path, monkeypatch):

@@ -122,6 +122,17 @@ def test_trained_weights_reconstruct(cli, truth, tmp_path, data):
 
 
 @pytest.mark.parametrize(
+    ("prior", "method"), [("dncnn --network paper", "red"), ("ured --network ct", "ured")]
+)
+def test_reds_networks_train_and_reconstruct(cli, truth, prior, method):
+    said = cli(f"train {prior} phantom.nii --scan scan -o w.safetensors --steps 2 --scans 1")
+    assert f"--method {method} --weights w.safetensors" in said
+    limit = " --iterations 5" * (method == "red")
+    cli(f"reconstruct scan -o x.npy --method {method} --weights w.safetensors{limit}")
+    assert relative_error(np.load("x.npy"), truth[0, 0]) < 0.3
+
+
+@pytest.mark.parametrize(
     ("line", "message"),
     [
         ("reconstruct nowhere -o old.npy", "There is no scan nowhere"),
