@@ -14,7 +14,7 @@ import numpy as np
 from benchmarks import misaligned, report
 from benchmarks.harness import Harness, Key
 from benchmarks.measure import RESULTS, WORK, publish, table
-from benchmarks.methods import STRENGTH, Method
+from benchmarks.methods import STRENGTH, WINDOWS, Method
 from benchmarks.misaligned import BINS, CONDITIONS, VIEWS, name
 from benchmarks.subjects import patients
 from pnp_ops.algorithms import (
@@ -97,9 +97,8 @@ def unet_for_wrong_angles(work: Path) -> Any:
 
 
 def methods(work: Path) -> dict[str, Method]:
-    windows = ["ram-lak", "shepp-logan", "cosine", "hann"]
     return {
-        "FBP": Method(FBP, {"window": ("cosine", windows)}),
+        "FBP": Method(FBP, {"window": ("cosine", WINDOWS)}),
         "LSM": Method(LeastSquares, {"max_iter": (10, [1, 2, 5, 10, 20, 50])}),
         "TV": Method(TV, {"strength": (1, [2 ** (k / 2) for k in range(-6, 13)])}),
         "U-Net": Method(partial(FBPUNet, unet_for_wrong_angles(work))),

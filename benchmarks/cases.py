@@ -67,7 +67,7 @@ def _part(subject: str, views: int, split: str, slices: int | None = None) -> Ca
 
 def thinned(scan: Scan, views: int) -> Case:
     total = scan.geometry.n_views
-    used = (torch.arange(views) * total // views).tolist()
+    used = scan._evenly_spread(views).tolist()
     return Case(scan.subset(used), left_out=scan.subset(sorted(set(range(total)) - set(used))))
 
 

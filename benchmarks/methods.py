@@ -20,6 +20,7 @@ class Method:
 
 
 STRENGTH = {"strength": (1, [1 / 8, 1 / 4, 1 / 2, 1, 2, 4, 8])}
+WINDOWS = ["ram-lak", "shepp-logan", "cosine", "hann"]
 SIGMA = {"sigma": (0.08, [0.02, 0.04, 0.08, 0.16, 0.32])}
 
 
@@ -35,9 +36,8 @@ def methods_with(weights: Callable[[str], str | Path]) -> dict[str, Method]:
     def pnp(method: str = "pnp", **options: Any) -> PnP:
         return PnP(DenoiserPrior(network(method)), **options)
 
-    windows = ["ram-lak", "shepp-logan", "cosine", "hann"]
     return {
-        "fdk": Method(FBP, {"window": ("hann", windows), "cutoff": (1, [0.25, 0.35, 0.5, 0.7, 1])}),
+        "fdk": Method(FBP, {"window": ("hann", WINDOWS), "cutoff": (1, [0.25, 0.35, 0.5, 0.7, 1])}),
         "tv": Method(
             partial(TV, tol=1e-4, max_iter=300),
             {"strength": (1, [2 ** (k / 2) for k in range(-6, 7)])},

@@ -16,10 +16,10 @@ from pnp_ops.algorithms import Result
 from pnp_ops.data._simulation import FINE, coarsened, fitted, project_finely
 from pnp_ops.geometry import Grid, ParallelGeometry
 from pnp_ops.io import Scan, read_volume
+from pnp_ops.io._volumes import WATER
 
 GRID, VIEWS, BINS = Grid((256, 256)), 90, 362
 CONDITIONS = [(snr, error) for snr in (40, 50) for error in (0, 0.5, 1, 2)]
-WATER = 0.02  # per mm
 _SKULL_LABELS, _SKULL = [515, 516], 2.2
 
 

@@ -24,7 +24,7 @@ from pnp_ops.data._simulation import (
     with_photon_noise,
 )
 from pnp_ops.geometry import ConeGeometry, Grid, ParallelGeometry, corrected
-from pnp_ops.io import Scan, read_scan
+from pnp_ops.io import Scan, line_integrals, read_scan
 
 Row = tuple[str, float, str]  # the quantity, its value, and what it is to be compared with
 Pictures = dict[str, tuple[Tensor, Tensor]]  # before and after
@@ -90,7 +90,7 @@ def tooth(pictures: Pictures) -> Iterator[Row]:
             torch.from_numpy(file["exchange"][name][:]).float()
             for name in ("data", "data_white", "data_dark", "theta")
         )
-    y = -((counts - darks.mean(0)) / (flats.mean(0) - darks.mean(0))).log()[None, None, :, 0]
+    y = line_integrals(counts - darks.mean(0), flats.mean(0) - darks.mean(0))[None, None, :, 0]
     bins = y.shape[-1]
     physics = Scan(y, ParallelGeometry.circular(angles, bins, 1.0), Grid((bins, bins))).physics()
     result = Calibrated(FBP()).solve(y, physics)

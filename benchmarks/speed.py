@@ -18,6 +18,17 @@ from pnp_ops.physics import ConeBeam, FanBeam, Radon
 MEMORY_TARGET = 3
 
 
+def workload_c(roll_deg: float) -> ConeBeam:
+    geometry = ConeGeometry.circular(
+        torch.arange(50) * 7.2, 1024, 2048, (384, 384), 2.0, detector_roll_deg=roll_deg
+    )
+    return ConeBeam(Grid((256, 256, 256)), geometry)
+
+
+def parallel_2d() -> Radon:
+    return Radon(Grid((512, 512)), torch.arange(90) * 2, 724, 1.0)
+
+
 def compare(
     case: str, ours: Callable, given: torch.Tensor, peer: str, prepare: Callable, target: int | None
 ) -> dict:
@@ -38,13 +49,10 @@ def compare(
 
 
 def cone_beam() -> Iterator[dict]:
-    grid = Grid((256, 256, 256))
-    x = shepp_logan(256).render(grid, supersampling=1)
+    x = shepp_logan(256).render(workload_c(0).grid, supersampling=1)
     for name, roll, target in (("Workload C", 0, 8), ("C, rolled 1°", 1, 4)):
-        geometry = ConeGeometry.circular(
-            torch.arange(50) * 7.2, 1024, 2048, (384, 384), 2.0, detector_roll_deg=roll
-        )
-        physics, rtk = ConeBeam(grid, geometry), RTK(grid, geometry, torch.get_num_threads())
+        physics = workload_c(roll)
+        rtk = RTK(physics.grid, physics.geometry, torch.get_num_threads())
         y = physics.A(x)
         yield compare(f"{name}: forward", physics.A, x, "RTK", rtk.forward, target)
         yield compare(f"{name}: transpose", physics.A_adjoint, y, "RTK", rtk.transpose, target)
@@ -53,12 +61,10 @@ def cone_beam() -> Iterator[dict]:
 
 def gradients() -> Iterator[dict]:
     """What the gradient in all per-view vectors adds to a projection, in forward projections."""
-    volume, image, turn = Grid((256, 256, 256)), Grid((512, 512)), torch.arange(50) * 7.2
-    cone = partial(ConeGeometry.circular, turn, 1024, 2048, (384, 384), 2.0)
     for name, physics in (
-        ("Workload C", ConeBeam(volume, cone())),
-        ("C, rolled 1°", ConeBeam(volume, cone(detector_roll_deg=1))),
-        ("2D parallel", Radon(image, torch.arange(90) * 2, 724, 1.0)),
+        ("Workload C", workload_c(0)),
+        ("C, rolled 1°", workload_c(1)),
+        ("2D parallel", parallel_2d()),
     ):
         x = shepp_logan(physics.grid.shape[0]).render(physics.grid, supersampling=1)
         forward, y = best_of(5, partial(partial, physics.A, x))
@@ -84,7 +90,7 @@ def two_dimensions() -> Iterator[dict]:
     x = shepp_logan(512).render(grid, supersampling=1)
     fan = FanGeometry.circular(torch.arange(90) * 4, 1024, 2048, 724, 2.0)
     for name, physics in (
-        ("2D parallel", Radon(grid, torch.arange(90) * 2, 724, 1.0)),
+        ("2D parallel", parallel_2d()),
         ("2D fan", FanBeam(grid, fan)),
     ):
         with astra_2d(grid, physics.geometry) as (forward, transpose):

@@ -21,6 +21,7 @@ from pnp_ops.algorithms import _pyramid
 from pnp_ops.algorithms._base import Algorithm, Callback, Iterative, Result
 from pnp_ops.algorithms._calibration_report import Calibration, CalibrationWarning
 from pnp_ops.algorithms._geometry_steps import AcceleratedGradient, GaussNewton, GeometryStep
+from pnp_ops.algorithms._scales import noise_level
 from pnp_ops.algorithms._tv import TV, CoarseTV
 from pnp_ops.algorithms._unknowns import (
     Changes,
@@ -141,7 +142,7 @@ class Calibrated(Algorithm):
         found = changed(physics, changes)
         if result is None or self.guide is not None or "source_to_detector" in free:
             result = self.algorithm._solve(y, found, init, log)
-        report = Calibration(changes, kept, _pixel_at_axis(physics.geometry))
+        report = Calibration(changes, kept, float(physics.geometry._pixel_at_axis()[0]))
         return replace(result, physics=found, history=dict(log.history), calibration=report)
 
     def _coarse_to_fine(
@@ -157,9 +158,9 @@ class Calibrated(Algorithm):
                 found = self._alternate(carrier, level.y, level.physics, start, names, None, shown)
             return found[1:]
 
-        shared = [name for name in free if not changes[name].ndim]
+        shared, noise = [name for name in free if not changes[name].ndim], noise_level(y)
         for index, (width, count) in enumerate(self._levels(physics)):
-            level = _pyramid.level(y, physics, width)
+            level = _pyramid.level(y, noise, physics, width)
             # Far from the answer, per-view values would bend to mimic a shared error, and stay so.
             for _ in range(_MOST_ROUNDS if shared and index == 0 else 0):
                 before, changes = changes, improved(level, _ROUND, changes, shared)[0]
@@ -213,10 +214,6 @@ def _has_many_rows(geometry: Geometry) -> bool:
 
 def _motion(name: str, change: Tensor, physics: XRayPhysics) -> float:
     return float(change.square().mean().sqrt()) * pixels_per_unit(name, physics)
-
-
-def _pixel_at_axis(geometry: Geometry) -> float:
-    return float(geometry._frames.detach()[:, 2].norm(dim=1).median()) / geometry.magnification
 
 
 class _Log:

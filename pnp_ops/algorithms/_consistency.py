@@ -9,7 +9,7 @@ from torch import Tensor
 from pnp_ops.algorithms._preconditioner import filtered
 from pnp_ops.algorithms._scales import norms
 
-_STEPS, _BANDS = 8, 24
+_STEPS, _BANDS = 7, 24
 _TRUSTED, _DOUBTED = 0.06, 0.14  # misfits
 
 
@@ -18,10 +18,10 @@ def doubt(y: Tensor, physics: LinearPhysics, start: Tensor, gain: Tensor, step: 
 
     Noise averages out of it. What stays is matter outside the grid, or an uneven background.
     """
-    x = start
+    x, residual = start, physics.A(start) - y
     for _ in range(_STEPS):
-        residual = physics.A(x) - y
         x = torch.add(x, physics.A_adjoint(filtered(residual, gain)), alpha=-1.5 * step)
+        residual = physics.A(x) - y
     misfit = (norms(_coarse(residual)) / norms(_coarse(y))).nan_to_num().min()
     return float(((misfit / _TRUSTED).log() / math.log(_DOUBTED / _TRUSTED)).clamp(0, 1))
 

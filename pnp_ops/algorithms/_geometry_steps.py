@@ -3,12 +3,12 @@
 Unknowns are counted in pixels of motion on the detector, which puts mm and degrees on one scale.
 """
 
-import math
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
+from pnp_ops.algorithms._inertia import nesterov
 from pnp_ops.algorithms._preconditioner import filtered, ramp_gain
 from pnp_ops.algorithms._unknowns import (
     Changes,
@@ -193,10 +193,9 @@ class AcceleratedGradient(GeometryStep):
                 slope = slope - self.held[name] @ (self.held[name].T @ slope)
             descent = slope / self.curvatures[name] + pull * self.ahead[name]
             following[name] = self.ahead[name] - self.step_size * descent / (1 + pull)
-        t, self.t = self.t, (1 + math.sqrt(1 + 4 * self.t**2)) / 2
+        self.t, inertia = nesterov(self.t)
         self.ahead = self.changes | {
-            name: value.lerp(self.changes[name], (1 - t) / self.t)
-            for name, value in following.items()
+            name: value.lerp(self.changes[name], -inertia) for name, value in following.items()
         }
         return following
 

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from pnp_ops._annealing import HORIZON
 from pnp_ops._blur import blurred
+from pnp_ops.algorithms._inertia import nesterov
 from pnp_ops.algorithms._preconditioner import filtered
 from pnp_ops.algorithms._scales import norms, per_item, worst_ratio
 from pnp_ops.priors._relaxed import RelaxedPrior
@@ -81,8 +82,8 @@ class _Iteration(OptimIterator):
         next_z = prior.relax(halfway, held, gamma)
         if self.settings.nonnegative:
             next_z.clamp_min_(0)
-        next_t = (1 + math.sqrt(1 + 4 * t * t)) / 2
-        inertia = min((t - 1) / next_t, self.settings.max_inertia) * X["caution"]
+        next_t, inertia = nesterov(t)
+        inertia = min(inertia, self.settings.max_inertia) * X["caution"]
         next_x = torch.lerp(next_z, z, -inertia)
         sizes = {"misfit": norms(residual), "change": norms(next_x - x), "gamma": gamma}
         state = {"est": (next_z, next_x), "it": k + 1, "t": next_t, "held": held, "move": move}

@@ -12,7 +12,6 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from pnp_ops.algorithms._scales import noise_level
 from pnp_ops.geometry import Grid
 from pnp_ops.physics import XRayPhysics
 
@@ -38,7 +37,7 @@ def widths(physics: XRayPhysics) -> list[int]:
     return found
 
 
-def level(y: Tensor, physics: XRayPhysics, width: int) -> Level:
+def level(y: Tensor, noise: Tensor, physics: XRayPhysics, width: int) -> Level:
     grid, geometry = physics.grid, physics.geometry
     voxel = max(grid.size[-2:]) / width
     shape = [
@@ -49,10 +48,9 @@ def level(y: Tensor, physics: XRayPhysics, width: int) -> Level:
     # A thin slab is not blurred along the axis: most of the blur would fall off the detector.
     thin = grid.ndim == 3 and shape[0] < 2 * _FEWEST_SLICES
     margins = [0 if thin else _MARGIN] * (grid.ndim - 2) + [_MARGIN] * 2
-    pixels = geometry._frames.detach()[:, 2:].norm(dim=2).median(0).values.flip(0)
-    pixels = pixels[3 - grid.ndim :] / geometry.magnification
+    pixels = geometry._pixel_at_axis().flip(0)[3 - grid.ndim :]
     voxels = [*spacing[:-2], max(spacing[-2:])]
-    noise, axes = noise_level(y), []
+    axes = []
     for axis, (size, pixel, margin) in enumerate(
         zip(voxels, pixels.tolist(), margins, strict=False)
     ):

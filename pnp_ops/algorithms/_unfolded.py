@@ -1,6 +1,5 @@
 """A few iterations of RED, trained end to end."""
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,6 +12,7 @@ from pnp_ops._intensity import intensity
 from pnp_ops.algorithms._base import Iterative, Run
 from pnp_ops.algorithms._calibration import Calibrated
 from pnp_ops.algorithms._direct import Network
+from pnp_ops.algorithms._inertia import nesterov
 from pnp_ops.algorithms._preconditioner import filtered, lipschitz, ramp_gain
 from pnp_ops.algorithms._scales import noise_level, norms, worst_ratio
 from pnp_ops.networks._weights import trained_for
@@ -42,10 +42,9 @@ class UnfoldedRun:
         residual = physics.A(self.ahead) - self.y
         slope = physics.A_adjoint(filtered(residual, self.gain)) / self.squared_norm
         x = self.ahead - (slope + _GAMMA * (self.ahead - estimate)) / (1 + _GAMMA)
-        t = self.t if layer else 1.0
-        self.t = (1 + math.sqrt(1 + 4 * t * t)) / 2
+        self.t, inertia = nesterov(self.t if layer else 1.0)
         change = x - self.x
-        self.x, self.ahead, self.done = x, x + (t - 1) / self.t * change, self.done + 1
+        self.x, self.ahead, self.done = x, x + inertia * change, self.done + 1
         return {
             "misfit": worst_ratio(norms(residual.detach()), self.sizes[0]),
             "change": worst_ratio(norms(change.detach()), self.sizes[1]),

@@ -82,11 +82,10 @@ def reconstruct(
 
 def _write_geometry(path: Path, nominal: "Geometry", used: "Tensor", found: "Calibration") -> None:
     """For the scan as it is stored. A view that was not used gets only the shared corrections."""
-    from pnp_ops.algorithms._calibration import _pixel_at_axis
     from pnp_ops.geometry import corrected
     from pnp_ops.io import write_vectors
 
-    found = replace(found, _pixel_at_axis=_pixel_at_axis(nominal))  # as stored, not as binned
+    found = replace(found, _pixel_at_axis=float(nominal._pixel_at_axis()[0]))  # not as binned
     changes = {
         name: change.new_zeros(nominal.n_views).index_copy(0, used, change)
         if change.ndim

@@ -99,9 +99,10 @@ def _start(prior: Prior, network: str) -> Any:
 
     if network in ("compact", "paper"):
         return network
-    unfolded = prior in (Prior.URED, Prior.CAL_URED)
-    if unfolded and Path(network).is_file() and load_weights(network).conditioning == "noise":
-        return load_weights(network)  # a Gaussian denoiser is the best place to begin
+    if prior in (Prior.URED, Prior.CAL_URED) and Path(network).is_file():
+        stored = load_weights(network)
+        if stored.conditioning == "noise":
+            return stored  # a Gaussian denoiser is the best place to begin
     return trained_for(prior, network)
 
 

@@ -143,7 +143,7 @@ class Geometry:
         frames, scale = self._frames.detach(), self.magnification
         if not (math.isfinite(scale) and scale > 0):
             raise ValueError("These views do not face the z axis. Give a Grid of your own.")
-        pixel = frames[:, 2:].norm(dim=2).median(0).values / scale
+        pixel = self._pixel_at_axis()
         if frames[:, 2, 2].abs().mean() > frames[:, 3, 2].abs().mean():
             pixel = pixel.flip(0)
         if voxel_size is not None:
@@ -178,6 +178,10 @@ class Geometry:
     @property
     def _rows_columns(self) -> tuple[int, int]:
         return (1 if self.ndim == 2 else self._detector_shape[0], self._detector_shape[-1])
+
+    def _pixel_at_axis(self) -> Tensor:
+        """Its size in mm along u and v, as seen at the rotation axis: the median over the views."""
+        return self._frames.detach()[:, 2:].norm(dim=2).median(0).values / self.magnification
 
     def _normals(self) -> Tensor:
         frames = self._frames.detach()

@@ -65,7 +65,8 @@ class UnfoldedLesson:
 
     def _reconstruct(self, network: SliceNetwork, y: Tensor, physics: XRayPhysics) -> Tensor:
         run, free = UnfoldedRun(network, y, physics, physics.fbp(y)), ["angles_deg"]
-        calibrate = GaussNewton(y, physics, no_changes(free, physics.geometry), free, pull=1.0)
+        if self.calibrating:
+            calibrate = GaussNewton(y, physics, no_changes(free, physics.geometry), free, pull=1.0)
         for layer in range(LAYERS):
             if self.calibrating and layer:
                 with torch.no_grad():
