@@ -14,7 +14,8 @@ set(native ${CMAKE_CURRENT_SOURCE_DIR}/pnp_ops/backends/native)
 set(options -Wall -Wextra -fno-math-errno -ffp-contract=off)
 
 nanobind_add_module(_kernels NOMINSIZE
-  ${native}/binding.cpp ${native}/joseph.cpp ${native}/strips.cpp ${native}/voxel_driven.cpp)
+  ${native}/aligned_planes.cpp ${native}/binding.cpp ${native}/joseph.cpp
+  ${native}/strips.cpp ${native}/voxel_driven.cpp)
 target_compile_options(_kernels PRIVATE ${options})
 target_link_libraries(_kernels PRIVATE Threads::Threads)
 

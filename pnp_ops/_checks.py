@@ -22,6 +22,33 @@ def require_finite(tensor: Tensor, name: str) -> None:
         )
 
 
+def require_no_negatives(tensor: Tensor, name: str, advice: str = "") -> None:
+    require_finite(tensor, name)
+    if tensor.numel() and (lowest := float(tensor.detach().min())) < 0:
+        count = int((tensor < 0).sum())
+        raise ValueError(f"{name} holds {count} negative values, down to {lowest:.4g}. {advice}")
+
+
+def require_real_tensor(tensor: Any, name: str, shape: tuple[int, ...], axes: str) -> Tensor:
+    """A finite (B, C, *shape) tensor, returned in float32 unless it is float64."""
+    if not isinstance(tensor, Tensor):
+        raise TypeError(
+            f"{name} must be a torch tensor, not {type(tensor).__name__}. "
+            "Convert it with torch.as_tensor."
+        )
+    if tensor.shape[2:] != shape:
+        mend = "Add the first two with [None, None]" if tensor.shape == shape else "Check both"
+        raise ValueError(
+            f"{name} has shape {tuple(tensor.shape)}, but this physics needs "
+            f"(batch, channel, {axes}) = (B, C, {', '.join(map(str, shape))}). {mend}."
+        )
+    if not tensor.is_floating_point():
+        raise TypeError(f"{name} is {tensor.dtype}, but must be real floats. Use .float().")
+    if tensor.device.type == "cpu":  # elsewhere the check would stall the device's queue
+        require_finite(tensor, name)
+    return tensor if tensor.dtype == torch.float64 else tensor.float()
+
+
 def require_positive(value: float, name: str) -> float:
     if not (math.isfinite(value) and value > 0):
         raise ValueError(f"{name} must be a positive number, not {value}.")

@@ -1,8 +1,8 @@
 import torch
 
 from pnp_ops.data import Ellipsoid, Phantom
-from pnp_ops.geometry import ConeGeometry, FanGeometry, Grid, ParallelGeometry
-from pnp_ops.physics import ConeBeam, FanBeam, Radon
+from pnp_ops.geometry import ConeGeometry, FanGeometry, Grid, ParallelGeometry, PETScanner
+from pnp_ops.physics import PET, ConeBeam, FanBeam, Radon
 
 # No symmetry, so that a mirrored or turned result cannot pass.
 LOPSIDED = Phantom(
@@ -56,3 +56,18 @@ def small(kind, unit=1.0, views=10, **options):
     return Radon(
         Grid((16, 14), unit), ParallelGeometry.circular(turn(views, 180), 23, unit), **options
     )
+
+
+def low_counts(ndim=2, prompts=2e5, dtype=torch.float32, background=0.3):
+    """Counts, their physics and the truth: the lopsided phantom in a tiny scanner."""
+    scanner = PETScanner(3, 48, 60.0, 12.0, 24, span=3)
+    grid = Grid((5, 14, 12)[-ndim:], (6.0, 4.5, 5.0)[-ndim:])
+    truth = 50 * LOPSIDED.render(grid).to(dtype)
+    physics = PET(grid, scanner, 5.0, 0.0096 * (truth > 0).to(dtype))
+    trues = physics.A(truth)
+    physics.update(
+        normalization=(1 - background) * prompts / trues.sum(),
+        background=torch.full_like(trues, background * prompts / trues.numel()),
+    )
+    mean = physics.A(truth, add_background=True)
+    return torch.poisson(mean, torch.Generator().manual_seed(0)), physics, truth

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from pnp_ops.geometry import Geometry, Grid
+from pnp_ops.geometry._pet import PlaneRun, plane_heights
 
 
 @dataclass(frozen=True)
@@ -51,6 +52,14 @@ class Layout:
         point = along[:, None] * direction
         return torch.cat([point[:, :1] + source[:, None], point[:, 1:], direction], 1)
 
+    def lines(self, rays: Tensor, pixels: Tensor) -> tuple[Tensor, Tensor]:
+        """A point and the direction, each (pixels, 3), of the rays at these flat indices."""
+        view = rays[pixels // (self.rows * self.columns)]
+        row = (pixels // self.columns % self.rows)[:, None, None]
+        column = (pixels % self.columns)[:, None, None]
+        lines = view[:, 0::3] + row * view[:, 1::3] + column * view[:, 2::3]
+        return lines[:, 0], lines[:, 1]
+
     def matrices(self, frames: Tensor) -> Tensor:
         """(views, 3, 4) from (z, y, x, 1) to (row * w, column * w, w).
 
@@ -68,13 +77,48 @@ class Layout:
         return matrices
 
 
+@dataclass(frozen=True)
+class LineLayout:
+    """Free lines, each repeated at the heights of some planes, as in PET.
+
+    Its frames are the lines' ends, (lines, 2, 3) in (x, y, z). A line takes the place of a view,
+    and a plane that of a row.
+    """
+
+    grid: Grid
+    runs: tuple[PlaneRun, ...]
+    flat: bool
+    columns = 1
+
+    @property
+    def rows(self) -> int:
+        return sum(run.planes for run in self.runs)
+
+    def rays(self, frames: Tensor) -> Tensor:
+        """(lines, 2, 3) in (z, y, x) indices: each line's middle and its direction."""
+        spacing, origin = frames.new_tensor([self.grid.spacing, self.grid.origin])
+        first, second = frames.flip(-1).unbind(1)
+        return torch.stack([(first + second) / 2 - origin, second - first], 1) / spacing
+
+    def lines(self, rays: Tensor, pixels: Tensor) -> tuple[Tensor, Tensor]:
+        """As :meth:`Layout.lines`."""
+        heights = plane_heights(self.runs).to(rays)[pixels % self.rows] / self.grid.spacing[0]
+        point, direction = rays[pixels // self.rows].unbind(1)
+        point[:, 0] += heights.mean(1)
+        direction[:, 0] += heights[:, 1] - heights[:, 0]
+        return point, direction
+
+
+AnyLayout = Layout | LineLayout
+
+
 class Backend(Protocol):
     """Volumes are (N, z, y, x), projections (N, views, rows, columns), frames (views, 4, 3)."""
 
-    def project(self, volumes: Tensor, frames: Tensor, layout: Layout) -> Tensor:
+    def project(self, volumes: Tensor, frames: Tensor, layout: AnyLayout) -> Tensor:
         """Line integrals."""
 
-    def backproject(self, projections: Tensor, frames: Tensor, layout: Layout) -> Tensor:
+    def backproject(self, projections: Tensor, frames: Tensor, layout: AnyLayout) -> Tensor:
         """The transpose of :meth:`project`."""
 
     def frame_gradient(

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import grid_sample
 
-from pnp_ops.backends._interface import Layout
+from pnp_ops.backends._interface import AnyLayout, Layout
 
 # Ties, as at 45°, go to x and then y whatever the rounding. Same rule as the native back end.
 _AXIS_PREFERENCE = (1 - 2e-6, 1 - 1e-6, 1.0)
@@ -39,9 +39,9 @@ class _Chunk:
         """A view (slabs, N, height, width) of the volumes."""
         return volumes.movedim(self.axis + 1, 0)[self.slabs]
 
-    def samples(self, rays: Tensor, layout: Layout, like: Tensor) -> tuple[Tensor, Tensor]:
+    def samples(self, rays: Tensor, layout: AnyLayout, like: Tensor) -> tuple[Tensor, Tensor]:
         """Positions (slabs, 1, rays, 2) for ``grid_sample``, and step lengths (rays,) in mm."""
-        point, direction = _lines(rays, self.pixels, layout)
+        point, direction = layout.lines(rays, self.pixels)
         others = [axis for axis in range(3) if axis != self.axis]
         plane = tuple(layout.grid.shape[axis] for axis in others)
         step = direction / direction[:, self.axis, None]
@@ -52,18 +52,9 @@ class _Chunk:
         length = (step * step.new_tensor(layout.grid.spacing)).norm(dim=1)
         return start.to(like) + slab * slope.to(like), length.to(like)
 
-    def integrals(self, volumes: Tensor, rays: Tensor, layout: Layout) -> Tensor:
+    def integrals(self, volumes: Tensor, rays: Tensor, layout: AnyLayout) -> Tensor:
         positions, length = self.samples(rays, layout, volumes)
         return _sample(self.planes(volumes), positions).sum((0, 2)) * length
-
-
-def _lines(rays: Tensor, pixels: Tensor, layout: Layout) -> tuple[Tensor, Tensor]:
-    """A point and the direction, each (rays, 3), of the rays of these pixels."""
-    view = rays[pixels // (layout.rows * layout.columns)]
-    row = (pixels // layout.columns % layout.rows)[:, None, None]
-    column = (pixels % layout.columns)[:, None, None]
-    lines = view[:, 0::3] + row * view[:, 1::3] + column * view[:, 2::3]
-    return lines[:, 0], lines[:, 1]
 
 
 def _geometry_device(like: Tensor) -> torch.device:
@@ -77,14 +68,14 @@ class TorchBackend:
 
     chunk_samples: int = 1 << 20
 
-    def project(self, volumes: Tensor, frames: Tensor, layout: Layout) -> Tensor:
+    def project(self, volumes: Tensor, frames: Tensor, layout: AnyLayout) -> Tensor:
         rays = layout.rays(frames).to(_geometry_device(volumes))
         projections = volumes.new_zeros(len(volumes), len(frames), layout.rows, layout.columns)
         for chunk in self._chunks(rays, layout, len(volumes)):
             projections.flatten(1)[:, chunk.pixels] += chunk.integrals(volumes, rays, layout)
         return projections
 
-    def backproject(self, projections: Tensor, frames: Tensor, layout: Layout) -> Tensor:
+    def backproject(self, projections: Tensor, frames: Tensor, layout: AnyLayout) -> Tensor:
         rays = layout.rays(frames).to(_geometry_device(projections))
         volumes = projections.new_zeros(len(projections), *layout.grid.shape)
         values = projections.flatten(1)
@@ -129,13 +120,13 @@ class TorchBackend:
                 total = total + (values / depth[..., 0] ** 2 if weighted else values)
             volumes[:, first : first + slices] += total.unflatten(1, (-1, len(y)))
 
-    def _chunks(self, rays: Tensor, layout: Layout, batch: int) -> Iterator[_Chunk]:
+    def _chunks(self, rays: Tensor, layout: AnyLayout, batch: int) -> Iterator[_Chunk]:
         budget = max(1, self.chunk_samples // max(1, batch))
         total = len(rays) * layout.rows * layout.columns
         block = max(1, budget // 64)
         for first in range(0, total, block):
             pixels = torch.arange(first, min(total, first + block), device=rays.device)
-            speed = _lines(rays, pixels, layout)[1].abs() * rays.new_tensor(_AXIS_PREFERENCE)
+            speed = layout.lines(rays, pixels)[1].abs() * rays.new_tensor(_AXIS_PREFERENCE)
             fastest = speed.argmax(1)
             for axis, count in enumerate(layout.grid.shape):
                 chosen = pixels[fastest == axis]

@@ -73,6 +73,14 @@ class Grid:
             [n * factor for n in self.shape], [d / factor for d in self.spacing], self.center
         )
 
+    def _coarsened(self, factor: int) -> "Grid":
+        factors = [min(require_count(factor, "factor"), n) for n in self.shape]
+        return Grid(
+            [n // k for n, k in zip(self.shape, factors, strict=True)],
+            [d * k for d, k in zip(self.spacing, factors, strict=True)],
+            self.center,
+        )
+
     def _in_3d(self) -> "Grid":
         """A 2D grid as the single slice z = 0."""
         if self.ndim == 3:

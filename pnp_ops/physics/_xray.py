@@ -9,9 +9,9 @@ from torch import Tensor
 
 from pnp_ops._checks import (
     require_choice,
-    require_finite,
     require_non_negative,
     require_positive,
+    require_real_tensor,
 )
 from pnp_ops._linalg import largest_eigenvalue
 from pnp_ops.backends import _autograd
@@ -200,25 +200,9 @@ class XRayPhysics(LinearPhysics):
         return solve(self._scaled(self._gain / norm), y / peak, size) * size
 
     def _checked(self, tensor: Tensor, name: str) -> Tensor:
-        if not isinstance(tensor, Tensor):
-            raise TypeError(
-                f"{name} must be a torch tensor, not {type(tensor).__name__}. "
-                "Convert it with torch.as_tensor."
-            )
         shape = self.grid.shape if name == "x" else self._geometry.shape
-        if tensor.shape[2:] != shape:
-            axes = {"x": ("y, x", "z, y, x"), "y": ("views, bins", "views, rows, columns")}
-            mend = "Add the first two with [None, None]" if tensor.shape == shape else "Check both"
-            raise ValueError(
-                f"{name} has shape {tuple(tensor.shape)}, but this {type(self).__name__} needs "
-                f"(batch, channel, {axes[name][self.grid.ndim - 2]}) = "
-                f"(B, C, {', '.join(map(str, shape))}). {mend}."
-            )
-        if not tensor.is_floating_point():
-            raise TypeError(f"{name} is {tensor.dtype}, but must be real floats. Use .float().")
-        if tensor.device.type == "cpu":  # elsewhere the check would stall the device's queue
-            require_finite(tensor, name)
-        return tensor if tensor.dtype == torch.float64 else tensor.float()
+        axes = {"x": ("y, x", "z, y, x"), "y": ("views, bins", "views, rows, columns")}
+        return require_real_tensor(tensor, name, shape, axes[name][self.grid.ndim - 2])
 
     def _apply_operator(self, tensor: Tensor, *, transpose: bool) -> Tensor:
         geometry = self.geometry

@@ -9,7 +9,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from pnp_ops.backends._interface import Layout
+from pnp_ops.backends._interface import AnyLayout, Layout, LineLayout
 
 # In 2D the bins become the rows, along which the vectors run. The swap is its own inverse.
 _ROWS_FOR_COLUMNS = [0, 2, 1, 3, 5, 4]
@@ -36,12 +36,12 @@ def _array(tensor: Tensor) -> NDArray:
 class NativeBackend:
     instruction_set: str
 
-    def project(self, volumes: Tensor, frames: Tensor, layout: Layout) -> Tensor:
+    def project(self, volumes: Tensor, frames: Tensor, layout: AnyLayout) -> Tensor:
         projections = volumes.new_empty(len(volumes), len(frames), layout.rows, layout.columns)
         _extension().project(*self._arguments(volumes, projections, frames, layout))
         return projections
 
-    def backproject(self, projections: Tensor, frames: Tensor, layout: Layout) -> Tensor:
+    def backproject(self, projections: Tensor, frames: Tensor, layout: AnyLayout) -> Tensor:
         volumes = projections.new_empty(len(projections), *layout.grid.shape)
         _extension().backproject(*self._arguments(volumes, projections, frames, layout))
         return volumes
@@ -70,10 +70,12 @@ class NativeBackend:
         return self.instruction_set, torch.get_num_threads()
 
     def _arguments(
-        self, volumes: Tensor, projections: Tensor, frames: Tensor, layout: Layout
+        self, volumes: Tensor, projections: Tensor, frames: Tensor, layout: AnyLayout
     ) -> tuple[object, ...]:
-        rays, pixels = layout.rays(frames), _array(projections)
-        if layout.flat:
+        rays, pixels, spacing = layout.rays(frames), _array(projections), layout.grid.spacing
+        runs = []
+        if isinstance(layout, LineLayout):
+            runs = [[(run.planes, *(z / spacing[0] for z in run[1:])) for run in layout.runs]]
+        elif layout.flat:
             rays, pixels = rays[:, _ROWS_FOR_COLUMNS], pixels.reshape(*pixels.shape[:2], -1, 1)
-        spacing = layout.grid.spacing
-        return _array(volumes), pixels, _array(rays), spacing, layout.flat, *self._settings()
+        return _array(volumes), pixels, _array(rays), *runs, spacing, layout.flat, *self._settings()

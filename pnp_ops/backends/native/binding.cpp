@@ -3,6 +3,7 @@
 #include <nanobind/ndarray.h>
 #include <nanobind/stl/array.h>
 #include <nanobind/stl/string.h>
+#include <nanobind/stl/tuple.h>
 #include <nanobind/stl/vector.h>
 
 #include "drivers.hpp"
@@ -17,6 +18,9 @@ template <class T, class Shape> using Array = nb::ndarray<T, Shape, nb::c_contig
 using Batch = Array<float, nb::ndim<4>>;
 using Single = Array<float, nb::ndim<3>>;
 using Rays = Array<double, nb::shape<-1, 6, 3>>;
+
+using Lines = Array<double, nb::shape<-1, 2, 3>>;
+using Runs = std::vector<std::tuple<int, double, double, double>>;
 
 struct Variant {
     std::string name;
@@ -64,7 +68,8 @@ Box whole(const Single &array) {
     return {array.data(), size, {Index(size[1]) * size[2], size[2], 1}};
 }
 
-Scan checked_scan(const Batch &volumes, const Batch &projections, const Rays &rays,
+template <class AnyRays>
+Scan checked_scan(const Batch &volumes, const Batch &projections, const AnyRays &rays,
                   std::array<double, 3> spacing, bool flat) {
     const auto shape = last_three(volumes), detector = last_three(projections);
     require(volumes.shape(0) == projections.shape(0), "the batch sizes differ");
@@ -74,12 +79,32 @@ Scan checked_scan(const Batch &volumes, const Batch &projections, const Rays &ra
 }
 
 template <auto Driver>
-void joseph(Batch volumes, Batch projections, Rays rays, std::array<double, 3> spacing, bool flat,
-            const std::string &variant, int threads) {
-    const Scan scan = checked_scan(volumes, projections, rays, spacing, flat);
+void drive(const Scan &scan, const Batch &volumes, const Batch &projections,
+           const std::string &variant, int threads) {
     nb::gil_scoped_release released;
     Driver(kernels_named(variant), scan,
            {volumes.data(), projections.data(), Index(volumes.shape(0))}, threads);
+}
+
+template <auto Driver>
+void on_detector(Batch volumes, Batch projections, Rays rays, std::array<double, 3> spacing,
+                 bool flat, const std::string &variant, int threads) {
+    const Scan scan = checked_scan(volumes, projections, rays, spacing, flat);
+    drive<Driver>(scan, volumes, projections, variant, threads);
+}
+
+template <auto Driver>
+void on_lines(Batch volumes, Batch projections, Lines lines, const Runs &runs,
+              std::array<double, 3> spacing, bool flat, const std::string &variant, int threads) {
+    Scan scan = checked_scan(volumes, projections, lines, spacing, flat);
+    Index planes = 0;
+    for (const auto &[count, first_end, second_end, step] : runs) {
+        require(count > 0, "a run needs a plane");
+        scan.runs.push_back({count, first_end, second_end, step});
+        planes += count;
+    }
+    require(planes == scan.rows && scan.columns == 1, "the plane counts differ");
+    drive<Driver>(scan, volumes, projections, variant, threads);
 }
 
 void ray_gradient(Rays gradient, Batch volumes, Batch projections, Rays rays,
@@ -114,8 +139,10 @@ NB_MODULE(_kernels, module) {
             names.push_back(variant.name);
         return names;
     });
-    module.def("project", joseph<project>);
-    module.def("backproject", joseph<backproject>);
+    module.def("project", on_detector<project>);
+    module.def("project", on_lines<project>);
+    module.def("backproject", on_detector<backproject>);
+    module.def("backproject", on_lines<backproject>);
     module.def("add_ray_gradient", ray_gradient);
     module.def("add_voxel_driven", voxel_driven);
 }

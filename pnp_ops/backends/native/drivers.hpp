@@ -18,6 +18,13 @@ void project(const Kernels &kernels, const Scan &scan, Arrays arrays, int thread
 // Overwrites the volumes with the exact transpose of project().
 void backproject(const Kernels &kernels, const Scan &scan, Arrays arrays, int threads);
 
+// The same two for one volume, where free lines have their planes one voxel apart.
+bool has_aligned_planes(const Scan &scan);
+void project_aligned_planes(const Kernels &kernels, const Scan &scan, const float *volume,
+                            float *projections, int threads);
+void backproject_aligned_planes(const Kernels &kernels, const Scan &scan, float *volume,
+                                const float *projections, int threads);
+
 // Adds the gradient of <project(volumes), projections> with respect to scan.rays to `gradient`,
 // which has their shape.
 void add_ray_gradient(const Kernels &kernels, const Scan &scan, Arrays arrays, double *gradient,

@@ -246,15 +246,29 @@ void run_batch(void (Projector::*direction)(float *, float *), const Kernels &ke
             std::rethrow_exception(failure);
 }
 
+template <class Driver>
+void run_aligned(Driver driver, const Kernels &kernels, const Scan &scan, Arrays arrays,
+                 int threads) {
+    for (Index item = 0; item < arrays.batch; ++item)
+        driver(kernels, scan, arrays.volumes + item * voxel_count(scan),
+               arrays.projections + item * pixel_count(scan), useful_threads(scan, 1, threads));
+}
+
 } // namespace
 
 void project(const Kernels &kernels, const Scan &scan, Arrays arrays, int threads) {
     prefer_large_pages(arrays.projections, arrays.batch * pixel_count(scan));
+    if (has_aligned_planes(scan))
+        return run_aligned(project_aligned_planes, kernels, scan, arrays, threads);
+    if (!scan.runs.empty()) // lines that miss the volume get no strip
+        std::fill_n(arrays.projections, arrays.batch * pixel_count(scan), 0.0f);
     run_batch(&Projector::project, kernels, scan, arrays, threads);
 }
 
 void backproject(const Kernels &kernels, const Scan &scan, Arrays arrays, int threads) {
     prefer_large_pages(arrays.volumes, arrays.batch * voxel_count(scan));
+    if (has_aligned_planes(scan))
+        return run_aligned(backproject_aligned_planes, kernels, scan, arrays, threads);
     run_batch(&Projector::backproject, kernels, scan, arrays, threads);
 }
 

@@ -57,11 +57,34 @@ using TileKernel = void (*)(const Slabs &image, const double *matrix, bool dista
 using Transpose = void (*)(const float *source, Index source_stride, float *target,
                            Index target_stride, int rows, int columns);
 
+// Planes one voxel apart: in slab s, the first one's ray is at height at + s * slope. `rays` has
+// the line's length of zeros, and a vector more, on either side.
+struct AlignedRun {
+    float *rays;
+    int planes;
+    float at, slope;
+};
+
+// A line that meets slab s of [begin, end) at at + s * slope, between columns of `length` voxels
+// along z. Columns -1 to lines + 1 exist.
+struct AlignedLine {
+    float *origin;
+    Index slab_stride, line_stride;
+    int lines, length, margin, begin, end;
+    float at, slope;
+    const AlignedRun *runs;
+    int run_count;
+};
+
+// `scratch` holds kChunkSlabs columns. Forwards, each has `margin` zeros on either side.
+using AlignedKernel = void (*)(const AlignedLine &, float *scratch);
+
 struct Kernels {
     StripKernel project, backproject;
     GradientKernel differentiate;
     TileKernel accumulate_tile;
     Transpose transpose, transpose_add;
+    AlignedKernel project_aligned, backproject_aligned;
 };
 
 extern const Kernels portable_kernels, avx2_kernels, avx512_kernels;

@@ -9,10 +9,6 @@
 namespace pnp {
 namespace {
 
-// Ties, as at 45 degrees, go to x and then y whatever the rounding. Same rule as the torch back
-// end.
-constexpr double kAxisPreference[3] = {1 - 2e-6, 1 - 1e-6, 1};
-
 struct Heading {
     int axis;
     bool forwards;
@@ -32,11 +28,9 @@ struct Column {
         return view[9 + a] + row * view[12 + a] + column * view[15 + a];
     }
     Heading heading(int row) const {
-        auto speed = [&](int a) { return std::abs(direction(row, a)) * kAxisPreference[a]; };
-        int axis = 0;
-        for (int a = 1; a < 3; ++a)
-            axis = speed(a) > speed(axis) ? a : axis;
-        return {axis, direction(row, axis) > 0};
+        const double along[3] = {direction(row, 0), direction(row, 1), direction(row, 2)};
+        const int axis = fastest_axis(along);
+        return {axis, along[axis] > 0};
     }
 };
 
@@ -66,6 +60,14 @@ bool is_upright(const Strip &s, int slabs) {
     return one_line && spaced(0) && spaced(slabs - 1);
 }
 
+// Whether a line stays clear of the volume as seen along z, and so does at every height.
+bool passes_by(const double *point, const double *direction, std::array<int, 3> shape) {
+    const double y = point[1] - (shape[1] - 1) / 2.0, x = point[2] - (shape[2] - 1) / 2.0;
+    const double reach =
+        std::abs(direction[2]) * (shape[1] + 1) + std::abs(direction[1]) * (shape[2] + 1);
+    return 2 * std::abs(y * direction[2] - x * direction[1]) > reach;
+}
+
 } // namespace
 
 Plan::Plan(const Scan &scan) {
@@ -74,8 +76,40 @@ Plan::Plan(const Scan &scan) {
     else
         sweeps = {Sweep{{0, 1, 2}, {}}, Sweep{{1, 2, 0}, {}}, Sweep{{2, 1, 0}, {}}};
 
-    auto add = [&](int view, const Column &column, int begin, int end, int axis) {
-        Sweep &sweep = sweeps[axis];
+    scan.runs.empty() ? add_detector_columns(scan) : add_free_lines(scan);
+}
+
+void Plan::add(int axis, const Strip &strip, Index pixel, Index pixel_step) {
+    sweeps[axis].strips.push_back({strip, pixel, pixel_step, ray_buffer_size});
+    ray_buffer_size += (blocks_of(strip.count, kWidest) + 1) * kWidest;
+}
+
+void Plan::add_free_lines(const Scan &scan) {
+    for (Index line = 0; line < scan.views; ++line) {
+        const double *point = scan.rays + 6 * line, *direction = point + 3;
+        if (passes_by(point, direction, scan.shape))
+            continue;
+        Index pixel = line * scan.rows;
+        for (const PlaneRun &run : scan.runs) {
+            double view[18] = {};
+            std::copy_n(point, 3, view);
+            std::copy_n(direction, 3, view + 9);
+            view[0] += (run.first_end + run.second_end) / 2;
+            view[3] = run.step;
+            view[9] += run.second_end - run.first_end;
+            const Column column{view, 0};
+            const int axis = column.heading(0).axis;
+            Strip strip = make_strip(column, 0, 1, run.planes, sweeps[axis].axes);
+            strip.upright = is_upright(strip, scan.shape[axis]);
+            add(axis, strip, pixel, 1);
+            pixel += run.planes;
+        }
+    }
+}
+
+void Plan::add_detector_columns(const Scan &scan) {
+    auto add_rows = [&](int view, const Column &column, int begin, int end, int axis) {
+        const Sweep &sweep = sweeps[axis];
         int first_row = begin, row_step = 1;
         Strip strip = make_strip(column, end - 1, -1, end - begin, sweep.axes);
         if ((strip.upright = is_upright(strip, scan.shape[axis]))) {
@@ -86,8 +120,7 @@ Plan::Plan(const Scan &scan) {
             strip.upright = is_upright(strip, scan.shape[axis]);
         }
         const Index pixel = (Index(view) * scan.rows + first_row) * scan.columns + column.column;
-        sweep.strips.push_back({strip, pixel, Index(row_step) * scan.columns, ray_buffer_size});
-        ray_buffer_size += (blocks_of(strip.count, kWidest) + 1) * kWidest;
+        add(axis, strip, pixel, Index(row_step) * scan.columns);
     };
 
     for (int view = 0; view < scan.views; ++view)
@@ -100,7 +133,7 @@ Plan::Plan(const Scan &scan) {
                 end = heading == last ? scan.rows : begin + 1;
                 while (end < scan.rows && column.heading(end) == heading)
                     ++end;
-                add(view, column, begin, end, heading.axis);
+                add_rows(view, column, begin, end, heading.axis);
             }
         }
 }

@@ -1,4 +1,5 @@
 // The kernel table of one instruction set, named by PNP_VARIANT.
+#include "aligned_lines.hpp"
 #include "general_strips.hpp"
 #include "strip_gradients.hpp"
 #include "upright_strips.hpp"
@@ -78,7 +79,8 @@ void transpose(const float *source, Index source_stride, float *target, Index ta
 
 } // namespace
 
-const Kernels PNP_VARIANT = {project,         backproject,      differentiate,
-                             accumulate_tile, transpose<false>, transpose<true>};
+const Kernels PNP_VARIANT = {project,         backproject,        differentiate,
+                             accumulate_tile, transpose<false>,   transpose<true>,
+                             project_aligned, backproject_aligned};
 
 } // namespace pnp
