@@ -1,4 +1,4 @@
-"""Spectral estimates whose accuracy does not depend on the operator's scale."""
+"""Iterative solvers and estimates whose accuracy does not depend on the problem's scale."""
 
 from collections.abc import Callable
 
@@ -53,3 +53,24 @@ def largest_eigenvalue(
             break
         previous, current = current, following.div_(off_diagonal[-1])
     return estimate * scale
+
+
+def anderson(
+    step: Callable[[Tensor], Tensor], start: Tensor, iterations: int, tol: float, memory: int = 5
+) -> Tensor:
+    """A fixed point of ``step`` on vectors, by Anderson's extrapolation over the last few steps."""
+    values, residuals = start.new_zeros(2, memory, len(start))
+    products = torch.zeros(memory, memory, dtype=torch.float64)
+    point = start
+    for iteration in range(iterations):
+        slot, known = iteration % memory, min(iteration + 1, memory)
+        values[slot] = step(point)
+        torch.sub(values[slot], point, out=residuals[slot])
+        products[slot] = products[:, slot] = (residuals @ residuals[slot]).cpu()
+        if products[slot, slot] <= (tol * float(values[slot].norm())) ** 2:
+            return values[slot]
+        gram = products[:known, :known]
+        ridge = 1e-6 * gram.diagonal().max() * torch.eye(known)
+        shares = torch.linalg.solve(gram + ridge, gram.new_ones(known))
+        point = (shares / shares.sum()).to(start) @ values[:known]
+    return point

@@ -1,10 +1,13 @@
 """Reconstruction methods: ``x = model(y, physics)``, or ``model.solve(y, physics)`` for more."""
 
+from pnp_ops.algorithms._admm import PnPADMM
 from pnp_ops.algorithms._base import Algorithm, Result
 from pnp_ops.algorithms._calibration import Calibrated
 from pnp_ops.algorithms._calibration_report import Calibration, CalibrationWarning
 from pnp_ops.algorithms._direct import FBP, FBPUNet, InDI
+from pnp_ops.algorithms._em import MLEM, OSEM, OSEMUNet
 from pnp_ops.algorithms._plug_and_play import LPT, PnP
+from pnp_ops.algorithms._poisson import Poisson
 from pnp_ops.algorithms._proximal_gradient import DivergenceWarning
 from pnp_ops.algorithms._red import RED, CalRED, LeastSquares
 from pnp_ops.algorithms._tv import TV
@@ -13,6 +16,8 @@ from pnp_ops.algorithms._unfolded import URED, CalURED
 __all__ = [
     "FBP",
     "LPT",
+    "MLEM",
+    "OSEM",
     "RED",
     "TV",
     "URED",
@@ -26,6 +31,9 @@ __all__ = [
     "FBPUNet",
     "InDI",
     "LeastSquares",
+    "OSEMUNet",
     "PnP",
+    "PnPADMM",
+    "Poisson",
     "Result",
 ]

@@ -1,8 +1,22 @@
 """Plain torch modules, and their weights."""
 
+from pnp_ops.networks._deq import DEQ
 from pnp_ops.networks._dncnn import DnCNN
+from pnp_ops.networks._drunet import DRUNet
 from pnp_ops.networks._jacobian import jacobian_norm
+from pnp_ops.networks._primal_dual import UnfoldedPrimalDual
+from pnp_ops.networks._spectral import SpectralDnCNN
 from pnp_ops.networks._unet import ResidualUNet
 from pnp_ops.networks._weights import load_weights, save_weights
 
-__all__ = ["DnCNN", "ResidualUNet", "jacobian_norm", "load_weights", "save_weights"]
+__all__ = [
+    "DEQ",
+    "DRUNet",
+    "DnCNN",
+    "ResidualUNet",
+    "SpectralDnCNN",
+    "UnfoldedPrimalDual",
+    "jacobian_norm",
+    "load_weights",
+    "save_weights",
+]

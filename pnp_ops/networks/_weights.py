@@ -9,13 +9,21 @@ from torch import Tensor
 from pnp_ops._checks import require_choice
 from pnp_ops._files import PathLike
 from pnp_ops._tensor_files import TensorFormat
+from pnp_ops.networks._deq import DEQ
 from pnp_ops.networks._dncnn import DnCNN
+from pnp_ops.networks._drunet import DRUNet
+from pnp_ops.networks._primal_dual import UnfoldedPrimalDual
 from pnp_ops.networks._slices import SliceNetwork
+from pnp_ops.networks._spectral import SpectralDnCNN
 from pnp_ops.networks._unet import ResidualUNet
+from pnp_ops.networks._volume_layers import VolumeNetwork
 
 _FORMAT = TensorFormat("weights", 1)
 _SHIPPED = Path(__file__).parent / "weights"
-_NETWORKS = {"ResidualUNet": ResidualUNet, "DnCNN": DnCNN}
+_NETWORKS = {
+    kind.__name__: kind
+    for kind in (ResidualUNet, DnCNN, DRUNet, SpectralDnCNN, UnfoldedPrimalDual, DEQ)
+}
 # Weights of these methods also serve another.
 _FAMILIES = {"lpt-jacobian": "lpt", "pnp-jacobian": "pnp", "dncnn": "pnp"}
 
@@ -27,7 +35,7 @@ def _checksum(tensors: Mapping[str, Tensor]) -> str:
     return digest.hexdigest()
 
 
-def save_weights(network: SliceNetwork, path: PathLike) -> None:
+def save_weights(network: SliceNetwork | VolumeNetwork, path: PathLike) -> None:
     """Writes a safetensors file that holds the architecture, ``network.card`` and a checksum."""
     tensors = {name: tensor.float() for name, tensor in network.state_dict().items()}
     about = {
@@ -39,7 +47,7 @@ def save_weights(network: SliceNetwork, path: PathLike) -> None:
     _FORMAT.write(path, tensors, about)
 
 
-def load_weights(path: PathLike) -> SliceNetwork:
+def load_weights(path: PathLike) -> Any:
     """The network in a file of :func:`save_weights`, on the CPU. Nothing is unpickled."""
     tensors, about = _FORMAT.read(path)
     try:
@@ -54,7 +62,9 @@ def load_weights(path: PathLike) -> SliceNetwork:
         network.card = dict(about["card"])
     except (KeyError, TypeError, ValueError, RuntimeError) as error:
         raise ValueError(f"{path} is damaged: {error}. Copy or train it again.") from error
-    return network.to(memory_format=torch.channels_last).eval()
+    if isinstance(network, SliceNetwork):
+        network.to(memory_format=torch.channels_last)
+    return network.eval()
 
 
 def trained_for(method: str, weights: PathLike) -> Any:

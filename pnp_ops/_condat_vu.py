@@ -1,0 +1,64 @@
+"""``argmin_x |x - v|² / 2 + h(L (x - centre))`` by the primal-dual method of Condat and Vũ."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+State = tuple[Tensor, Tensor]  # primal and dual
+
+
+@dataclass(frozen=True)
+class CondatVu:
+    analyse: Callable[[Tensor], Tensor]  # L
+    synthesise: Callable[[Tensor], Tensor]  # Lᵀ
+    dual_prox: Callable[[Tensor, float], Tensor]  # of σ h*
+    squared_norm: float  # of L, or more
+    positive: bool  # whether x ≥ 0 is imposed
+    centre: Tensor | None = None
+    # A short primal step allows a long dual one, which acts on the dual as inertia does.
+    tau: float = 0.3
+
+    @property
+    def sigma(self) -> float:
+        return 0.99 * (1 / self.tau - 0.5) / max(self.squared_norm, 1e-12)
+
+    def start(self, v: Tensor) -> State:
+        return v, torch.zeros_like(self.analyse(v))
+
+    def step(self, v: Tensor, state: State) -> State:
+        x, u = state
+        following = torch.lerp(x, v - self.synthesise(u), self.tau)
+        following = following.relu() if self.positive else following
+        ahead = torch.lerp(x, following, 2.0)
+        ascent = self.analyse((ahead if self.centre is None else ahead - self.centre) * self.sigma)
+        return following, self.dual_prox(ascent.add_(u), self.sigma)
+
+    def solve(self, v: Tensor, state: State | None, iterations: int, tol: float = 0.0) -> State:
+        """Stops early once ten iterations move ``x`` by less than ``tol``, relative to ``v``."""
+        state = state or self.start(v)
+        earlier = state[0]
+        for done in range(1, iterations + 1):
+            state = self.step(v, state)
+            if tol and done % 10 == 0:
+                if (state[0] - earlier).norm() <= tol * v.norm():
+                    break
+                earlier = state[0]
+        return state
+
+    def tracking(self, first: int, later: int) -> Callable[[Tensor], Tensor]:
+        """The map for inputs that change slowly: each call goes on from the last one."""
+        last: tuple[Tensor, State] | None = None
+
+        def follow(v: Tensor) -> Tensor:
+            nonlocal last
+            if last is None:
+                last = v, self.solve(v, None, first)
+            else:
+                # A primal that lagged behind its input would make an outer iteration swing.
+                earlier, (x, u) = last
+                last = v, self.solve(v, (x + v - earlier, u), later)
+            return last[1][0]
+
+        return follow
