@@ -1,6 +1,21 @@
 """Phantoms and simulated scans."""
 
 from pnp_ops.data._ellipsoids import Ellipsoid, Phantom, random_phantom, shepp_logan
+from pnp_ops.data._exposure import Exposure, expose
+from pnp_ops.data._fdg import EmissionPhantom, fdg_phantom
+from pnp_ops.data._heads import Head, procedural_head
 from pnp_ops.data._parts import random_part
 
-__all__ = ["Ellipsoid", "Phantom", "random_part", "random_phantom", "shepp_logan"]
+__all__ = [
+    "Ellipsoid",
+    "EmissionPhantom",
+    "Exposure",
+    "Head",
+    "Phantom",
+    "expose",
+    "fdg_phantom",
+    "procedural_head",
+    "random_part",
+    "random_phantom",
+    "shepp_logan",
+]

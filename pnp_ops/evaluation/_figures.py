@@ -23,7 +23,13 @@ def _densest_spot(x: Tensor) -> list[int]:
     ]
 
 
-def save_slices(path: PathLike, volumes: Mapping[str, Tensor], grid: Grid) -> None:
+def save_slices(
+    path: PathLike,
+    volumes: Mapping[str, Tensor],
+    grid: Grid,
+    *,
+    quantity: str = "attenuation (1/mm)",
+) -> None:
     """Draws three orthogonal slices of each volume (or each image) to scale.
 
     They meet at the densest spot near the middle of the first volume.
@@ -33,6 +39,7 @@ def save_slices(path: PathLike, volumes: Mapping[str, Tensor], grid: Grid) -> No
         volumes: By title, each of ``grid.shape`` with or without batch and channel axes. All are
             shown in the grey scale of the first.
         grid: Gives the axes in mm.
+        quantity: The label of the grey scale.
     """
     cuts = [0] if grid.ndim == 2 else [0, 1, 2]
     box = grid._in_3d()
@@ -69,6 +76,6 @@ def save_slices(path: PathLike, volumes: Mapping[str, Tensor], grid: Grid) -> No
                 panel.set(xlabel=label, ylabel=f"{'zyx'[up]} (mm)")
             else:
                 panel.set(xticks=[], yticks=[])
-    figure.colorbar(shown, ax=axes, shrink=0.7, label="attenuation (1/mm)")
+    figure.colorbar(shown, ax=axes, shrink=0.7, label=quantity)
     with atomic_path(path) as scratch:
         figure.savefig(scratch, dpi=110, bbox_inches="tight")
