@@ -2,14 +2,17 @@
 
 import difflib
 import tomllib
+from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 import pydantic
+import tomli_w
 from numpy.typing import NDArray
-from pydantic import BaseModel, ConfigDict, Field, PositiveFloat, PositiveInt
+from pydantic import BaseModel, ConfigDict, Field, NonNegativeFloat, PositiveFloat, PositiveInt
 
+from pnp_ops._files import atomic_path
 from pnp_ops.geometry import ConeGeometry, FanGeometry, Geometry, Grid, ParallelGeometry
 from pnp_ops.io._text import read_numbers, read_text
 from pnp_ops.io._vectors import read_vectors
@@ -134,11 +137,15 @@ class Volume(_Table):
     voxel_size: PositiveFloat | list[PositiveFloat] | None = None
     center: list[float] | None = None
 
-    def grid(self, geometry: Geometry) -> Grid:
-        """What is not given follows from what the detector sees."""
+    @classmethod
+    def of(cls, grid: Grid) -> Self:
+        return cls(shape=[*grid.shape], voxel_size=[*grid.spacing], center=[*grid.center])
+
+    def grid_from(self, default: Callable[[], Grid]) -> Grid:
+        """What is not given follows from the default grid."""
         if self.shape and self.voxel_size and self.center:
             return Grid(self.shape, self.voxel_size, self.center)
-        seen = geometry.default_grid()
+        seen = default()
         if self.shape and len(self.shape) != seen.ndim:
             raise ValueError(f"volume.shape needs {seen.ndim} numbers for this {seen.ndim}D scan.")
         spacing = Grid(seen.shape, self.voxel_size or seen.spacing).spacing
@@ -153,16 +160,38 @@ class Description(_Table):
     volume: Volume = Volume()
 
 
+class Emission(_Table):
+    counts: str
+    attenuation: str | None = None
+    mu_unit: Literal["1/mm", "1/cm"] | None = None
+    normalization: str | None = None
+    background: str | None = None
+    psf_fwhm: NonNegativeFloat = 4.0
+    span: PositiveInt | None = None
+
+
+class PETDescription(_Table):
+    version: int = VERSION
+    pet: Emission
+    volume: Volume = Volume()
+
+
 _TABLES: dict[str, type[_Table]] = {
     "": Description,
     "projections": Projections,
     "geometry": Scanner,
     "geometry.angles": AngleSteps,
     "volume": Volume,
+    "pet": Emission,
 }
 
 
-def read_description(path: Path) -> Description:
+def write_description(path: Path, description: Description | PETDescription) -> None:
+    with atomic_path(path) as text:
+        text.write_text(tomli_w.dumps(description.model_dump(exclude_none=True)), encoding="utf-8")
+
+
+def read_description(path: Path) -> Description | PETDescription:
     try:
         content = tomllib.loads(read_text(path))
     except tomllib.TOMLDecodeError as error:
@@ -175,8 +204,10 @@ def read_description(path: Path) -> Description:
             f"{path} has version {content['version']!r}, but this release reads up to {VERSION}. "
             "Upgrade pnp-ops."
         )
+    if "pet" in content and content.keys() & {"projections", "geometry"}:
+        raise ValueError(f"{path} has [pet] beside the tables of an X-ray scan. Keep one kind.")
     try:
-        return Description.model_validate(content)
+        return (PETDescription if "pet" in content else Description).model_validate(content)
     except pydantic.ValidationError as error:
         # A value that fits no member of a union is reported once for each; the first will do.
         problems = dict(reversed([_explain(problem) for problem in error.errors()]))

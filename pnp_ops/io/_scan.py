@@ -53,10 +53,4 @@ class Scan:
         kernel = [min(factor, n) for n in self.geometry._rows_columns]
         images = self.y.reshape(-1, 1, *self.geometry._rows_columns)
         y = functional.avg_pool2d(images, kernel).reshape(*self.y.shape[:2], *geometry.shape)
-        factors = [min(factor, n) for n in self.grid.shape]
-        grid = Grid(
-            [n // k for n, k in zip(self.grid.shape, factors, strict=True)],
-            [d * k for d, k in zip(self.grid.spacing, factors, strict=True)],
-            self.grid.center,
-        )
-        return replace(self, y=y, geometry=geometry, grid=grid)
+        return replace(self, y=y, geometry=geometry, grid=self.grid._coarsened(factor))

@@ -1,4 +1,4 @@
-"""Scans that a ``scan.toml`` describes."""
+"""X-ray scans that a ``scan.toml`` describes."""
 
 import re
 import warnings
@@ -7,7 +7,6 @@ from itertools import pairwise
 from pathlib import Path
 
 import tifffile
-import tomli_w
 import torch
 from torch import Tensor
 
@@ -20,7 +19,7 @@ from pnp_ops.io._description import (
     Projections,
     Scanner,
     Volume,
-    read_description,
+    write_description,
 )
 from pnp_ops.io._images import find_images, read_stack
 from pnp_ops.io._scan import Scan
@@ -34,26 +33,6 @@ def description_path(path: PathLike) -> Path:
     return Path(path) if Path(path).suffix.lower() == ".toml" else Path(path) / "scan.toml"
 
 
-def read_scan(path: PathLike) -> Scan:
-    """Reads a ``scan.toml``, or a folder that holds one, and corrects its images.
-
-    Intensities get their darks and flats (or the air level of each view), dead pixels filled,
-    the logarithm, and ring suppression. ``Scan.notes`` says which of these were done.
-    """
-    if not Path(path).exists():
-        raise FileNotFoundError(f"There is no scan {path}.")
-    file = description_path(path)
-    if not file.is_file():
-        raise FileNotFoundError(
-            f"{path} is not a scan.toml, or a folder with one. Write one for it."
-        )
-    description = read_description(file)
-    try:
-        return _Reader(description, file.parent).scan()
-    except ValueError as error:
-        raise ValueError(f"{file}: {error}") from error
-
-
 def write_scan(path: PathLike, y: Tensor, scanner: Scanner, volume: Volume) -> Path:
     """Writes line integrals (views, ...) as a TIFF stack beside its description."""
     file = description_path(path)
@@ -63,13 +42,13 @@ def write_scan(path: PathLike, y: Tensor, scanner: Scanner, volume: Volume) -> P
     description = Description(
         version=VERSION, projections=projections, geometry=scanner, volume=volume
     )
-    with atomic_path(file) as text, atomic_path(images) as stack:
+    with atomic_path(images) as stack:
         tifffile.imwrite(stack, y.numpy(), photometric="minisblack")
-        text.write_text(tomli_w.dumps(description.model_dump(exclude_none=True)), encoding="utf-8")
+    write_description(file, description)
     return file
 
 
-class _Reader:
+class XRayReader:
     def __init__(self, description: Description, folder: Path) -> None:
         self.description, self.folder = description, folder
         self.projections, self.scanner = description.projections, description.geometry
@@ -105,7 +84,7 @@ class _Reader:
         if rings or (rings is None and intensity and len(y) >= _VIEWS_FOR_RINGS):
             y -= _preprocessing.ring_pattern(y)
             self.notes.append("Rings suppressed.")
-        grid = self.description.volume.grid(geometry)
+        grid = self.description.volume.grid_from(geometry.default_grid)
         named = [n for n in (self.scanner.angles, self.scanner.vectors) if isinstance(n, str)]
         sources = (*self.files, *self.flats, *self.darks, *(self.folder / n for n in named))
         return Scan(y.reshape(1, 1, *shape), geometry, grid, tuple(self.notes), sources)

@@ -1,4 +1,4 @@
-"""Volumes on disk: NIfTI, TIFF and ``.npy``."""
+"""Volumes on disk: NIfTI, TIFF, Interfile and ``.npy``."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -13,9 +13,10 @@ from torch import Tensor
 from pnp_ops._checks import require_finite
 from pnp_ops._files import PathLike, atomic_path, require_writable
 from pnp_ops.geometry import Grid
+from pnp_ops.io import _interfile
 from pnp_ops.io._images import find_images, read_stack, reading
 
-VOLUME_ENDINGS = (".nii.gz", ".nii", ".tiff", ".tif", ".npy")
+VOLUME_ENDINGS = (".nii.gz", ".nii", ".tiff", ".tif", ".npy", ".hv")
 WATER = 0.02  # 1/mm, at about 65 keV
 _MM_PER_UNIT = {"meter": 1e3, "cm": 10.0, "micron": 1e-3, "um": 1e-3, "\\u00B5m": 1e-3, "nm": 1e-6}
 
@@ -41,32 +42,40 @@ def write_volume(path: PathLike, x: Tensor, grid: Grid) -> None:
     voxel size as ImageJ does. ``.npy`` keeps the bare array, (z, y, x) or (y, x).
 
     Args:
-        path: Ends in ``.nii.gz``, ``.nii``, ``.tif``, ``.tiff`` or ``.npy``.
+        path: Ends in ``.nii.gz``, ``.nii``, ``.tif``, ``.tiff`` or ``.npy``; or in ``.hv`` for
+            Interfile, whose data go beside it as ``.v``.
         x: One volume of ``grid.shape``, with or without batch and channel axes.
         grid: Where its voxels are.
     """
-    writer = _WRITERS[volume_ending(Path(path))]
+    ending = volume_ending(Path(path))
     if tuple(x.shape) not in (grid.shape, (1, *grid.shape), (1, 1, *grid.shape)):
         raise ValueError(
             f"x has shape {tuple(x.shape)}, but a file holds one volume of shape {grid.shape}."
         )
+    array = x.detach().cpu().float().reshape(grid.shape).numpy()
+    if ending == ".hv":
+        return _interfile.write_image(Path(path), array, grid)
     with atomic_path(path) as scratch:
-        writer(scratch, x.detach().cpu().float().reshape(grid.shape).numpy(), grid)
+        _WRITERS[ending](scratch, array, grid)
 
 
 def read_volume(path: PathLike, hounsfield: bool | None = None) -> tuple[Tensor, Grid]:
     """Reads (1, 1, z, y, x), or (1, 1, y, x) for a single slice, and its grid, centred on the axis.
 
     Args:
-        path: A NIfTI, TIFF or ``.npy`` file, or a folder of slices. Without a stored voxel size
-            it is 1 mm.
+        path: A NIfTI, TIFF, ``.npy`` or Interfile ``.hv`` file, or a folder of slices. Without a
+            stored voxel size it is 1 mm. Interfile alone keeps its position across the axis.
         hounsfield: Whether the values are Hounsfield units, to be converted to 1/mm with water at
             0.02. By default they are if more than 1% of them are below -500.
     """
     path = Path(path)
     if not path.exists():
         raise FileNotFoundError(f"There is no volume {path}.")
-    if not path.is_dir() and volume_ending(path).startswith(".nii"):
+    ending, center = "" if path.is_dir() else volume_ending(path), (0.0, 0.0, 0.0)
+    if ending == ".hv":
+        array, stored = _interfile.read_image(path)
+        spacing, center = list(stored.spacing), (0.0, stored.center[1], stored.center[2])
+    elif ending.startswith(".nii"):
         array, spacing = _read_nifti(path)
     else:
         files = find_images(path.parent, path.name)
@@ -77,7 +86,7 @@ def read_volume(path: PathLike, hounsfield: bool | None = None) -> tuple[Tensor,
         x = (WATER * (1 + x / 1000)).clamp_min(0)
     if len(x) == 1:
         x, spacing = x[0], spacing[1:]
-    return x[None, None], Grid(x.shape, spacing)
+    return x[None, None], Grid(x.shape, spacing, center[-x.ndim :])
 
 
 def _read_nifti(path: Path) -> tuple[NDArray, list[float]]:
