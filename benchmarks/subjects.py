@@ -18,3 +18,9 @@ def patients(split: str) -> list[Path]:
 
     files = sorted((data_folder() / "ct_sarcoma").glob("STS_*.nii.gz"))
     return [path for index, path in enumerate(files) if role(index) == split]
+
+
+def heads(split: str) -> list[Path]:
+    """In order of name: 11 for training, 2 for validation and 3 for testing."""
+    files = sorted((data_folder() / "brain_labels").glob("subject_*.nii.gz"))
+    return {"train": files[:11], "validation": files[11:13], "test": files[13:]}[split]

@@ -5,9 +5,10 @@ import shutil
 import tempfile
 from pathlib import Path
 
-from benchmarks.subjects import data_folder, patients
+from benchmarks.subjects import data_folder, heads, patients
 from pnp_ops.cli import main as pnp_ops
 from pnp_ops.io import read_volume, write_volume
+from pnp_ops.training._pet_methods import SCHEDULES
 
 SHIPPED = Path(__file__).parents[1] / "pnp_ops" / "networks" / "weights"
 CREDIT = (
@@ -23,15 +24,24 @@ DERIVED = {
     "ured": ("pnp", UNFOLDING),
     "cal-ured": ("pnp", UNFOLDING),
 }
-METHODS = ["lpt", "pnp", "unet", "indi", *DERIVED]
+PET_CREDIT = "Label maps: SynthSeg, Billot et al., Apache-2.0"
+LATER_STAGES = [
+    ["--steps", "11000", "--seed", "1", "--learning-rate", "2e-3"],
+    ["--steps", "700", "--patch", "40", "--learning-rate", "1e-3"],
+    ["--steps", "800", "--patch", "48", "--learning-rate", "1e-3"],
+]
+# The DEQ holds a copy of osem-unet, which so comes first.
+METHODS = ["lpt", "pnp", "unet", "indi", *DERIVED, *reversed(SCHEDULES)]
 
 
-def lay_out(folder: Path) -> None:
+def lay_out(folder: Path, pet: bool) -> None:
     """Puts the training and the validation subjects in a folder each."""
     for split in ("train", "validation"):
         (folder / split).mkdir()
-        for path in patients(split):
+        for path in (heads if pet else patients)(split):
             shutil.copyfile(path, folder / split / path.name)
+    if pet:
+        return
     switch, grid = read_volume(data_folder() / "ct_switch_skyscan" / "001_Rec_NRecon")
     # Its grey levels put air above zero.
     write_volume(folder / "train" / "switch.nii", (switch - switch.median()).clamp_min(0), grid)
@@ -39,8 +49,9 @@ def lay_out(folder: Path) -> None:
 
 def train(method: str, output: Path, *options: str) -> None:
     with tempfile.TemporaryDirectory() as scratch:
-        lay_out(Path(scratch))
-        data = [f"{scratch}/train", "--validation", f"{scratch}/validation", "--credit", CREDIT]
+        lay_out(Path(scratch), method in SCHEDULES)
+        credit = PET_CREDIT if method in SCHEDULES else CREDIT
+        data = [f"{scratch}/train", "--validation", f"{scratch}/validation", "--credit", credit]
         try:
             pnp_ops(["train", method, *data, "-o", str(output), *options])
         except SystemExit as ending:
@@ -57,7 +68,10 @@ def main() -> None:
             options = [*flags, "--network", str(SHIPPED / f"ct-{start}.safetensors")]
         else:
             options = []
-        train(method, SHIPPED / f"ct-{method}.safetensors", *options)
+        output = SHIPPED / f"{'pet' if method in SCHEDULES else 'ct'}-{method}.safetensors"
+        train(method, output, *options)
+        for flags in LATER_STAGES if method == "osem-unet" else ():
+            train(method, output, "--network", "pet", *flags)
 
 
 if __name__ == "__main__":

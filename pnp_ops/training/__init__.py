@@ -1,7 +1,17 @@
 """Training a method's network on your own volumes or scans."""
 
+from pnp_ops.training._emission_examples import SimulatedPET
 from pnp_ops.training._examples import Example, MeasuredScans, SimulatedScans
 from pnp_ops.training._loop import Schedule
 from pnp_ops.training._methods import train
+from pnp_ops.training._pet_methods import train_pet
 
-__all__ = ["Example", "MeasuredScans", "Schedule", "SimulatedScans", "train"]
+__all__ = [
+    "Example",
+    "MeasuredScans",
+    "Schedule",
+    "SimulatedPET",
+    "SimulatedScans",
+    "train",
+    "train_pet",
+]

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
+from deepinv.physics import LinearPhysics
 from torch import Tensor
 
 from pnp_ops._blur import blurred
@@ -33,7 +34,7 @@ class Example:
     """Measurements (B, 1, views, ...), their physics, and the true image (B, 1, ...)."""
 
     y: Tensor
-    physics: XRayPhysics
+    physics: LinearPhysics
     truth: Tensor
 
 

@@ -6,10 +6,13 @@ from pathlib import Path
 from natsort import natsorted
 from torch import Tensor
 
-from pnp_ops.io import read_scan, read_volume
+from pnp_ops.io import read_volume
 from pnp_ops.io._images import is_image
+from pnp_ops.io._labels import read_subject
+from pnp_ops.io._reading import read_ct_scan, read_pet_scanner
 from pnp_ops.io._volumes import VOLUME_ENDINGS
 from pnp_ops.physics import XRayPhysics
+from pnp_ops.training._emission_examples import SimulatedPET
 from pnp_ops.training._examples import Examples, MeasuredScans, SimulatedScans
 
 
@@ -23,6 +26,41 @@ def examples_in(
     procedural: float,
 ) -> tuple[Examples, Examples | None, dict[str, list[str]]]:
     """The training examples, the validation examples, and the names of the subjects of each."""
+    subjects, held_out, names = _split(data, validation)
+    measured = {_is_scan(subject) for subject in subjects + held_out}
+    if len(measured) > 1:
+        raise ValueError(f"{data} mixes scans and volumes. Keep one kind in it.")
+    if True in measured and scanner is not None:
+        raise ValueError("Scans bring their own geometry. Leave out --scan.")
+    if False in measured and scanner is None and binning > 1:
+        raise ValueError("--bin applies to scans. Leave it out, or give --scan.")
+    geometry = None if scanner is None else read_ct_scan(scanner).geometry.binned(binning)
+
+    def examples(paths: list[Path]) -> Examples:
+        if True in measured:
+            return MeasuredScans([partial(_load_scan, p, binning) for p in paths], views=views)
+        volumes = [_load_volume(path) for path in paths]
+        return SimulatedScans(volumes, geometry, views=views, procedural=procedural)
+
+    return examples(subjects), examples(held_out) if held_out else None, names
+
+
+def pet_examples_in(
+    data: Path, validation: Path | None, scanner: Path | None, *, procedural: float
+) -> tuple[Examples, Examples | None, dict[str, list[str]]]:
+    """The same for PET, from label maps of heads or images of the activity."""
+    subjects, held_out, names = _split(data, validation)
+    model = None if scanner is None else read_pet_scanner(scanner)
+
+    def examples(paths: list[Path]) -> Examples:
+        return SimulatedPET([read_subject(path) for path in paths], model, procedural=procedural)
+
+    return examples(subjects), examples(held_out) if held_out else None, names
+
+
+def _split(
+    data: Path, validation: Path | None
+) -> tuple[list[Path], list[Path], dict[str, list[str]]]:
     subjects = _subjects(data)
     if validation is not None:
         held_out = _subjects(validation)
@@ -31,23 +69,8 @@ def examples_in(
         subjects = [subject for subject in subjects if subject not in held_out]
     if shared := {s.resolve() for s in subjects} & {s.resolve() for s in held_out}:
         raise ValueError(f"{min(shared).name} is in both the training and the validation data.")
-    measured = {_is_scan(subject) for subject in subjects + held_out}
-    if len(measured) > 1:
-        raise ValueError(f"{data} mixes scans and volumes. Keep one kind in it.")
-    if True in measured and scanner is not None:
-        raise ValueError("Scans bring their own geometry. Leave out --scan.")
-    if False in measured and scanner is None and binning > 1:
-        raise ValueError("--bin applies to scans. Leave it out, or give --scan.")
-    geometry = None if scanner is None else read_scan(scanner).geometry.binned(binning)
-
-    def examples(paths: list[Path]) -> Examples:
-        if True in measured:
-            return MeasuredScans([partial(_load_scan, p, binning) for p in paths], views=views)
-        volumes = [_load_volume(path) for path in paths]
-        return SimulatedScans(volumes, geometry, views=views, procedural=procedural)
-
     names = {"training": [s.name for s in subjects], "validation": [s.name for s in held_out]}
-    return examples(subjects), examples(held_out) if held_out else None, names
+    return subjects, held_out, names
 
 
 def _is_scan(path: Path) -> bool:
@@ -78,7 +101,7 @@ def _subjects(folder: Path) -> list[Path]:
 
 
 def _load_scan(path: Path, binning: int) -> tuple[Tensor, XRayPhysics, None]:
-    scan = read_scan(path).binned(binning)
+    scan = read_ct_scan(path).binned(binning)
     return scan.y, scan.physics(), None
 
 

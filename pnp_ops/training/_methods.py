@@ -4,6 +4,7 @@ import copy
 from dataclasses import asdict
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -18,7 +19,7 @@ from pnp_ops.networks._weights import _checksum
 from pnp_ops.training import _losses
 from pnp_ops.training._examples import Examples
 from pnp_ops.training._lessons import OwnTrajectoryLesson, PatchLesson
-from pnp_ops.training._loop import Progress, Schedule, fit
+from pnp_ops.training._loop import Progress, Schedule, Task, fit
 from pnp_ops.training._tasks import Round, RoundsTask
 from pnp_ops.training._unfolding import UnfoldedLesson
 
@@ -127,12 +128,31 @@ def train(
         penalty=penalty if method.endswith("-jacobian") else None,
     )
     settings = {"method": method, "scans": scans, "rounds": len(task.lessons)}
+    return fit_with_card(
+        start, task, schedule, folder, examples, settings, progress, disk_budget_gb=disk_budget_gb
+    )
+
+
+def fit_with_card(
+    start: Any,
+    task: Task,
+    schedule: Schedule,
+    folder: PathLike,
+    examples: Examples,
+    settings: dict[str, Any],
+    progress: Progress | None,
+    **unrecorded: Any,
+) -> Any:
+    """The trained network, with a card of how. A checkpoint must match ``unrecorded`` too."""
     sample = examples(np.random.default_rng([schedule.seed, 1, 0]))
-    identity = settings | {
-        "network": _checksum(start.state_dict()),
-        "disk_budget_gb": disk_budget_gb,
-        "data": f"{tuple(sample.y.shape)} {float(sample.y.mean()):.3g}",
-    }
+    identity = (
+        settings
+        | unrecorded
+        | {
+            "network": _checksum(start.state_dict()),
+            "data": f"{tuple(sample.y.shape)} {float(sample.y.mean()):.3g}",
+        }
+    )
     checkpoint = Path(folder) / "checkpoint.safetensors"
     trained, scores = fit(
         start, task, schedule, checkpoint, identity, progress or (lambda *_: None)

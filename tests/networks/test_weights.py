@@ -5,6 +5,7 @@ from safetensors.torch import save_file
 from pnp_ops.networks import ResidualUNet, load_weights, save_weights
 from pnp_ops.networks._weights import _SHIPPED, trained_for
 from pnp_ops.training._methods import METHODS
+from pnp_ops.training._pet_methods import SCHEDULES
 
 
 @pytest.fixture
@@ -61,3 +62,11 @@ def test_shipped_weights_are_small_and_say_where_they_came_from(method):
     assert card["command"].startswith(f"pnp-ops train {method} ")
     assert "CC BY 3.0" in card["credit"]
     assert not set(card["data"]["training"]) & set(card["data"]["validation"])
+
+
+@pytest.mark.parametrize("method", SCHEDULES)
+def test_shipped_pet_weights_are_small_and_never_saw_the_test_subjects(method):
+    card = trained_for(method, "pet").card
+    assert (_SHIPPED / f"pet-{method}.safetensors").stat().st_size < 2e6
+    assert card["command"].startswith(f"pnp-ops train {method} ") and "SynthSeg" in card["credit"]
+    assert max(card["data"]["training"] + card["data"]["validation"]) == "subject_13.nii.gz"
