@@ -35,7 +35,7 @@ def _options(
         bool, typer.Option("--version", callback=_show_version, help="Show the version and exit.")
     ] = False,
 ) -> None:
-    """Reconstruct CT scans from few views."""
+    """Reconstruct CT scans from few views, and PET scans from few counts."""
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

@@ -3,7 +3,7 @@ from typing import Annotated
 
 from typer import Option
 
-from pnp_ops.cli import _methods
+from pnp_ops.cli import _methods, _pet
 from pnp_ops.cli._console import say
 from pnp_ops.cli._methods import Method
 from pnp_ops.cli._simulate import write_simulation
@@ -17,8 +17,21 @@ def demo(
     ),
     size: Annotated[int, Option(min=24, help="Voxels across.")] = 128,
     views: Annotated[int, Option(min=2, help="Over a full turn.")] = 20,
+    pet: Annotated[
+        bool, Option("--pet", help="A low-count brain scan instead: OSEM, fair MAP and the DEQ.")
+    ] = False,
 ) -> None:
     """Simulate a sparse cone-beam scan of a phantom, and compare FDK, TV and LPT on it."""
+    if pet and (size, views) != (128, 20):
+        raise ValueError("--size and --views apply to the CT demo. Leave them out.")
+    if pet:
+        _pet.demo(output)
+    else:
+        _cone_beam(output, size, views)
+    say(f"The scan and the volumes are in {output}. Look at {output / 'comparison.png'}")
+
+
+def _cone_beam(output: Path, size: int, views: int) -> None:
     from pnp_ops.data import random_part
     from pnp_ops.data._simulation import FINE, coarsened
     from pnp_ops.evaluation import psnr, save_slices, ssim
@@ -38,4 +51,3 @@ def demo(
         scores.append(f"{name:<4} PSNR {psnr(x, truth):5.1f} dB   SSIM {ssim(x, truth):.3f}")
     save_slices(output / "comparison.png", shown, grid)
     say("\n".join(scores))
-    say(f"The scan and the volumes are in {output}. Look at {output / 'comparison.png'}")

@@ -1,5 +1,6 @@
 """The methods that ``--method`` names."""
 
+from collections.abc import Mapping
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -8,7 +9,7 @@ from pnp_ops.cli._console import progress_bar
 
 if TYPE_CHECKING:
     from pnp_ops.algorithms import Algorithm, Result
-    from pnp_ops.io import Scan
+    from pnp_ops.io import PETScan, Scan
 
 
 class Method(StrEnum):
@@ -24,9 +25,32 @@ class Method(StrEnum):
     RED = "red"
     URED = "ured"
     LEAST_SQUARES = "least-squares"
+    DEQ = "deq"
+    DRUNET = "drunet"
+    SPECTRAL = "spectral"
+    PRIMAL_DUAL = "primal-dual"
+    GAUSSIAN = "gaussian"
+    FAIR = "fair"
+    OSEM = "osem"
+    MLEM = "mlem"
+    OSEM_UNET = "osem-unet"
 
 
-WITHOUT_STOPPING_RULE = (Method.FDK, Method.FBP, Method.UNET, Method.INDI, Method.URED)
+WITHOUT_STOPPING_RULE = ("fdk", "fbp", "unet", "indi", "ured", "osem", "mlem", "osem-unet")
+_RESOLVENTS = {
+    "deq": "DEQPrior",
+    "drunet": "DRUNetPrior",
+    "spectral": "SpectralPrior",
+    "primal-dual": "PrimalDualPrior",
+    "gaussian": "GaussianDRUNetPrior",
+}
+PET_FLAGS = {
+    **{name: {"weights", "strength", "iterations"} for name in _RESOLVENTS},
+    "fair": {"strength", "iterations"},
+    "osem": {"iterations"},
+    "mlem": {"iterations"},
+    "osem-unet": {"weights"},
+}
 _FLAGS = {
     "fdk": {"window"},
     "fbp": {"window"},
@@ -38,6 +62,7 @@ _FLAGS = {
     "red": {"weights", "strength", "iterations"},
     "ured": {"weights"},
     "least-squares": {"iterations"},
+    **PET_FLAGS,
 }
 
 
@@ -50,6 +75,8 @@ def build(method: Method, **flags: Path | str | float | None) -> "Algorithm":
     options: dict[str, Any] = {name: value for name, value in flags.items() if value is not None}
     if unused := sorted(set(options) - _FLAGS[family]):
         raise ValueError(f"--method {method} takes no --{unused[0]}. Leave it out.")
+    if family in PET_FLAGS:
+        return _build_for_pet(family, **options)
     if "iterations" in options:
         options["steps" if family == "indi" else "max_iter"] = options.pop("iterations")
     if "weights" not in _FLAGS[family]:
@@ -65,6 +92,27 @@ def build(method: Method, **flags: Path | str | float | None) -> "Algorithm":
     return others[family](network, **options)
 
 
+def _build_for_pet(
+    method: str, weights: Path | str = "pet", strength: float = 1.0, iterations: int | None = None
+) -> "Algorithm":
+    from pnp_ops import algorithms, priors
+    from pnp_ops._checks import require_positive
+    from pnp_ops.networks._weights import trained_for
+
+    if method in ("osem", "mlem"):
+        em = algorithms.OSEM if method == "osem" else algorithms.MLEM
+        return em(iterations) if iterations else em()
+    if method == "osem-unet":
+        return algorithms.OSEMUNet(trained_for(method, weights))
+    prior = (
+        priors.FairPrior()
+        if method == "fair"
+        else getattr(priors, _RESOLVENTS[method]).pretrained(weights)
+    )
+    limit: dict[str, Any] = {"max_iter": iterations} if iterations else {}
+    return algorithms.PnPADMM(prior, prior.alpha / require_positive(strength, "strength"), **limit)
+
+
 def calibrating(algorithm: "Algorithm", parameters: str | None) -> "Algorithm":
     from pnp_ops import algorithms
 
@@ -74,13 +122,17 @@ def calibrating(algorithm: "Algorithm", parameters: str | None) -> "Algorithm":
     return algorithms.Calibrated(algorithm, names)
 
 
-def run(algorithm: "Algorithm", scan: "Scan", title: str) -> "Result":
+def run(algorithm: "Algorithm", scan: "Scan | PETScan", title: str) -> "Result":
     physics = scan.physics()
     with progress_bar(title, algorithm._most_iterations(physics) or None) as advance:
         return algorithm.solve(
             scan.y,
             physics,
-            callback=lambda step, _, record: advance(
-                step + 1, f"misfit {record['misfit']:.2%}" if record else ""
-            ),
+            callback=lambda step, _, record: advance(step + 1, _status(record)),
         )
+
+
+def _status(record: Mapping[str, float]) -> str:
+    return next(
+        (f"{name} {record[name]:.2%}" for name in ("misfit", "change") if name in record), ""
+    )

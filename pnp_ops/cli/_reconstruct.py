@@ -17,11 +17,17 @@ if TYPE_CHECKING:
 
 
 def reconstruct(
-    scan: Annotated[Path, Argument(help="A scan.toml, or the folder that holds it.")],
-    output: Annotated[
-        Path, Option("--output", "-o", help="The volume to write: .nii.gz, .nii, .tif or .npy.")
+    scan: Annotated[
+        Path, Argument(help="A scan.toml or its folder; or the header of a PET sinogram or list.")
     ],
-    method: Annotated[Method, Option(help="fdk and fbp are the same method.")] = Method.LPT,
+    output: Annotated[
+        Path,
+        Option("--output", "-o", help="The volume to write: .nii.gz, .nii, .tif, .npy or .hv."),
+    ],
+    method: Annotated[
+        Method | None,
+        Option(help="By default lpt for CT and deq for PET. From deq on, they are for PET."),
+    ] = None,
     views: Annotated[int | None, Option(min=1, help="Use only this many, evenly spread.")] = None,
     binning: Annotated[
         int, Option("--bin", min=1, help="Merge this many pixels, and voxels, along each axis.")
@@ -47,12 +53,21 @@ def reconstruct(
 ) -> None:
     """Reconstruct a scan, and draw a preview of three slices beside the volume."""
     from pnp_ops.evaluation import save_slices
-    from pnp_ops.io import read_scan, write_volume
+    from pnp_ops.io import PETScan, read_scan, write_volume
     from pnp_ops.io._volumes import require_volume_path, volume_ending
 
     require_volume_path(output)
     stem = output.name[: -len(volume_ending(output))]
     preview, vectors = (output.with_name(stem + end) for end in (".preview.png", ".geometry.txt"))
+    data = read_scan(scan)
+    pet = isinstance(data, PETScan)
+    method = method or (Method.DEQ if pet else Method.LPT)
+    if pet != (method in _methods.PET_FLAGS):
+        raise ValueError(
+            f"--method {method} is not for a {'PET' if pet else 'CT'} scan. Choose another."
+        )
+    if pet and (views or calibrate):
+        raise ValueError("--views and --calibrate apply to CT scans. Leave them out.")
     algorithm = _methods.build(
         method, weights=weights, strength=strength, iterations=iterations, window=window
     )
@@ -60,21 +75,30 @@ def reconstruct(
         algorithm = _methods.calibrating(algorithm, parameters)
     elif parameters is not None:
         raise ValueError("--parameters says what to calibrate. Add --calibrate, or leave it out.")
-    data = read_scan(scan)
-    for path in [output, preview, *[vectors] * calibrate]:
+    beside = [vectors] * calibrate + [output.with_suffix(".v")] * (volume_ending(output) == ".hv")
+    for path in [output, preview, *beside]:
         if any(path.resolve() == source.resolve() for source in data.sources):
             raise ValueError(f"{path} is one of the scan's own files. Choose another name.")
-    nominal, used = data.geometry, data._evenly_spread(views or data.geometry.n_views)
-    data = data.subset(used) if views else data
+    if isinstance(data, PETScan):
+        for note in data.notes:
+            say(note)
+        title, quantity = f"{method.upper()} from {data.y.double().sum():,.0f} counts", "activity"
+    else:
+        nominal, used = data.geometry, data._evenly_spread(views or data.geometry.n_views)
+        data = data.subset(used) if views else data
+        title, quantity = f"{method.upper()} from {len(used)} views", "attenuation (1/mm)"
     data = data.binned(binning) if binning > 1 else data
-    title = f"{method.upper()} from {data.geometry.n_views} views"
     result = _methods.run(algorithm, data, title)
     write_volume(output, result.x, data.grid)
-    save_slices(preview, {title: result.x}, data.grid)
+    save_slices(preview, {title: result.x}, data.grid, quantity=quantity)
     if result.history and method not in _methods.WITHOUT_STOPPING_RULE:
         ending = "Converged" if result.converged else "Stopped"
-        steps, misfit = len(result.history["misfit"]), result.history["misfit"][-1]
-        say(f"{ending} after {steps} iterations, with a data misfit of {misfit:.2%}.")
+        name, values = (
+            ("last change", result.history["change"])
+            if pet
+            else ("data misfit", result.history["misfit"])
+        )
+        say(f"{ending} after {len(values)} iterations, with a {name} of {values[-1]:.2%}.")
     say(f"Wrote {output} ({' × '.join(map(str, data.grid.shape))} voxels) and {preview}")
     if result.calibration is not None:
         _write_geometry(vectors, nominal, used, result.calibration)

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
+from pnp_ops.cli import _pet
 from pnp_ops.cli._console import say
 
 if TYPE_CHECKING:
@@ -21,7 +22,10 @@ class Beam(StrEnum):
 def simulate(
     volume: Annotated[
         Path,
-        Argument(help="NIfTI, TIFF, .npy or a folder of slices, in 1/mm or Hounsfield units."),
+        Argument(
+            help="NIfTI, TIFF, .npy or a folder of slices, in 1/mm or Hounsfield units. "
+            "For PET, an activity image or a FreeSurfer label map."
+        ),
     ],
     output: Annotated[Path, Option("--output", "-o", help="A folder, or a .toml file, to write.")],
     views: Annotated[int, Option(min=1, help="Over 360°, or 180° for a parallel beam.")] = 60,
@@ -29,8 +33,23 @@ def simulate(
     photons: Annotated[float, Option(min=0, help="Per pixel in air; 0 for no noise.")] = 1e5,
     voxel_size: Annotated[float | None, Option(help="In mm, in place of the file's.")] = None,
     seed: Annotated[int, Option(min=0, help="Of the noise.")] = 0,
+    pet: Annotated[bool, Option("--pet", help="Simulate PET instead of CT.")] = False,
+    scanner: Annotated[
+        str | None, Option(help="For PET: truev (the default), mmr, slab, small, or a scan's file.")
+    ] = None,
+    prompts: Annotated[
+        float | None, Option(help="For PET: the expected counts; by default a low dose.")
+    ] = None,
+    mu: Annotated[
+        Path | None,
+        Option(help="For PET: the μ-map in 1/mm; by default water where there is activity."),
+    ] = None,
 ) -> None:
     """Simulate a scan of a volume, projected from a grid twice as fine."""
+    if pet or (scanner, prompts, mu) != (None, None, None):
+        if (views, beam, photons) != (60, None, 1e5):
+            raise ValueError("--views, --beam and --photons apply to CT. Leave them out.")
+        return say(f"Wrote {_pet.simulate(volume, output, scanner, prompts, mu, voxel_size, seed)}")
     from pnp_ops.data._simulation import refined
     from pnp_ops.geometry import Grid
     from pnp_ops.io import read_volume
@@ -79,5 +98,4 @@ def write_simulation(
             "--photons 0."
         )
     y = with_photon_noise(y, photons, seed) if photons else y
-    layout = Volume(shape=[*grid.shape], voxel_size=[*grid.spacing], center=[*grid.center])
-    return write_scan(output, y[0, 0], scanner, layout)
+    return write_scan(output, y[0, 0], scanner, Volume.of(grid))

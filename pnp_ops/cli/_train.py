@@ -1,6 +1,8 @@
 import shlex
 import shutil
+from dataclasses import replace
 from enum import StrEnum
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -19,12 +21,24 @@ class Prior(StrEnum):
     DNCNN = "dncnn"
     URED = "ured"
     CAL_URED = "cal-ured"
+    DEQ = "deq"
+    DRUNET = "drunet"
+    SPECTRAL = "spectral"
+    PRIMAL_DUAL = "primal-dual"
+    GAUSSIAN = "gaussian"
+    OSEM_UNET = "osem-unet"
 
 
 def train(
-    prior: Annotated[Prior, Argument(help="The method to train a network for.")],
+    prior: Annotated[
+        Prior, Argument(help="The method to train a network for. From deq on, they are for PET.")
+    ],
     data: Annotated[
-        Path, Argument(help="A folder of volumes, or of fully sampled scans with a scan.toml each.")
+        Path,
+        Argument(
+            help="A folder of volumes, or of fully sampled scans with a scan.toml each. "
+            "For PET, of label maps or activity images."
+        ),
     ],
     output: Annotated[Path, Option("--output", "-o", help="The .safetensors file to write.")],
     scan: Annotated[
@@ -37,40 +51,76 @@ def train(
     validation: Annotated[
         Path | None, Option(help="Like DATA, of other subjects. By default a tenth of DATA.")
     ] = None,
-    steps: Annotated[int, Option(min=1, help="Of the optimiser.")] = 12000,
+    steps: Annotated[
+        int | None, Option(min=1, help="Of the optimiser; by default as shipped.")
+    ] = None,
     scans: Annotated[int, Option(min=1, help="How many sparse scans to draw in all.")] = 160,
     rounds: Annotated[int, Option(min=1, help="LPT's rounds; 1 is the paper's recipe.")] = 11,
     network: Annotated[
-        str, Option(help="compact or paper; or weights to start from: ct, or a file.")
+        str,
+        Option(
+            help="compact, paper or, for deq, plain; or weights to start from: ct, pet or a file."
+        ),
     ] = "compact",
     learning_rate: Annotated[float, Option(help="At its peak.")] = 3e-3,
     procedural: Annotated[
-        float, Option(min=0, max=1, help="The share of generated objects mixed in with volumes.")
-    ] = 0.4,
+        float | None,
+        Option(min=0, max=1, help="The share of generated objects: by default 0.4, for PET 0.1."),
+    ] = None,
     disk_budget: Annotated[float, Option(help="GB of training pairs to keep on disk.")] = 4.0,
     credit: Annotated[str, Option(help="Whose data these are; kept in the weights' file.")] = "",
     seed: Annotated[int, Option(min=0)] = 0,
+    anchor: Annotated[
+        str | None, Option(help="For deq: weights of osem-unet; by default the shipped ones.")
+    ] = None,
+    patch: Annotated[
+        int | None, Option(min=8, help="The width of training patches; by default 64, for PET 24.")
+    ] = None,
 ) -> None:
     """Train a method's network on your own data. Repeat the command to resume after a stop."""
     given = {name: value for name, value in locals().items() if value not in (None, "")}
     from pnp_ops import training
     from pnp_ops._files import require_writable
     from pnp_ops.networks import save_weights
-    from pnp_ops.training._folders import examples_in
+    from pnp_ops.training._folders import examples_in, pet_examples_in
+    from pnp_ops.training._pet_methods import SCHEDULES
 
     if output.suffix != ".safetensors":
         raise ValueError(
             f"Weights are written as safetensors. Name them {output.stem}.safetensors."
         )
     require_writable(output)
-    schedule = training.Schedule(steps=steps, learning_rate=learning_rate, seed=seed)
-    start = _start(prior, network)
-    examples, held_out, names = examples_in(
-        data, validation, scan, views=_view_range(views), binning=binning, procedural=procedural
+    usual = SCHEDULES.get(prior, training.Schedule())
+    schedule = replace(
+        usual,
+        steps=steps or usual.steps,
+        patch=patch or usual.patch,
+        learning_rate=learning_rate,
+        seed=seed,
     )
+    start = _start(prior, network)
+    if anchor is not None and prior != Prior.DEQ:
+        raise ValueError("--anchor applies to deq. Leave it out.")
+    if prior in SCHEDULES:
+        for name in ("views", "binning", "rounds", "disk_budget"):
+            del given[name]
+        examples, held_out, names = pet_examples_in(
+            data, validation, scan, procedural=0.1 if procedural is None else procedural
+        )
+        run: Any = partial(training.train_pet, anchor=anchor)
+    else:
+        examples, held_out, names = examples_in(
+            data,
+            validation,
+            scan,
+            views=_view_range(views),
+            binning=binning,
+            procedural=0.4 if procedural is None else procedural,
+        )
+        run = partial(training.train, rounds=rounds, disk_budget_gb=disk_budget)
     folder = output.with_name(output.name + ".training")
-    with progress_bar(f"Training {prior}", steps) as advance:
-        trained = training.train(
+    with progress_bar(f"Training {prior}", schedule.steps) as advance:
+        trained = run(
             prior.value,
             examples,
             folder,
@@ -78,8 +128,6 @@ def train(
             validation=held_out,
             network=start,
             scans=scans,
-            rounds=rounds,
-            disk_budget_gb=disk_budget,
             progress=lambda done, scores: advance(
                 done, ", ".join(f"{name} {value:.4f}" for name, value in scores.items())
             ),
@@ -97,7 +145,7 @@ def _start(prior: Prior, network: str) -> Any:
     from pnp_ops.networks import load_weights
     from pnp_ops.networks._weights import trained_for
 
-    if network in ("compact", "paper"):
+    if network in ("compact", "paper", "plain"):
         return network
     if prior in (Prior.URED, Prior.CAL_URED) and Path(network).is_file():
         stored = load_weights(network)

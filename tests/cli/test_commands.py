@@ -9,28 +9,13 @@ import pytest
 import tomli_w
 from PIL import Image
 
-from pnp_ops.cli import main
-from pnp_ops.cli._methods import Method
+from pnp_ops.cli._methods import PET_FLAGS, Method
 from pnp_ops.geometry import Grid
 from pnp_ops.io import read_scan, read_volume, write_volume
 from pnp_ops.networks import load_weights
 from tests.helpers import LOPSIDED, relative_error
 
 GRID = Grid((20, 32, 36), (2.4, 1.9, 1.9))
-
-
-@pytest.fixture
-def cli(capsys, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-    def run(line, code=0):
-        with pytest.raises(SystemExit) as ending:
-            main(line.split())
-        output = capsys.readouterr()
-        assert ending.value.code == code, output.err
-        return output.out + output.err
-
-    return run
 
 
 @pytest.fixture
@@ -41,7 +26,7 @@ def truth(cli):
     return x
 
 
-@pytest.mark.parametrize("method", list(Method))
+@pytest.mark.parametrize("method", [method for method in Method if method not in PET_FLAGS])
 def test_every_method_reconstructs_a_simulated_scan(cli, truth, method):
     limit = " --iterations 30" * (method.split("-")[0] in ("tv", "lpt", "pnp", "red"))
     assert "18 views" in cli(f"reconstruct scan -o x.nii.gz --views 18 --method {method}{limit}")

@@ -1,0 +1,17 @@
+import pytest
+
+from pnp_ops.cli import main
+
+
+@pytest.fixture
+def cli(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+    def run(line, code=0):
+        with pytest.raises(SystemExit) as ending:
+            main(line.split())
+        output = capsys.readouterr()
+        assert ending.value.code == code, output.err
+        return output.out + output.err
+
+    return run
