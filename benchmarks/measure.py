@@ -23,7 +23,7 @@ class Usage:
     peak_mb: float | None = None  # above what was in use at the start; Linux only
 
 
-def _resident_mb(field: str) -> float:
+def resident_mb(field: str) -> float:
     lines = Path("/proc/self/status").read_text().splitlines()
     return next(int(line.split()[1]) for line in lines if line.startswith(field)) * 1024 / 1e6
 
@@ -34,12 +34,12 @@ def measured() -> Iterator[Usage]:
     if platform.libc_ver()[0] == "glibc":
         ctypes.CDLL(None).malloc_trim(0)  # or memory freed earlier would hide what is used now
         Path("/proc/self/clear_refs").write_text("5")  # resets the high-water mark
-        before = _resident_mb("VmRSS")
+        before = resident_mb("VmRSS")
     start = time.perf_counter()
     yield usage
     usage.seconds = time.perf_counter() - start
     if before is not None:
-        usage.peak_mb = _resident_mb("VmHWM") - before
+        usage.peak_mb = resident_mb("VmHWM") - before
 
 
 def machine() -> str:
