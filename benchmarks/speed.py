@@ -1,10 +1,7 @@
 """Projector speed beside RTK and ASTRA: ``python -m benchmarks.speed``. Needs an idle machine."""
 
 import argparse
-import multiprocessing
-import time
 from collections.abc import Callable, Iterator
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -12,13 +9,11 @@ from typing import Any
 import numpy as np
 import torch
 
-from benchmarks.measure import RESULTS, best_of, publish, resident_mb, table
+from benchmarks.measure import RESULTS, best_of, publish, table
 from benchmarks.peers import RTK, astra_2d
-from pnp_ops.algorithms import OSEM, PnPADMM
-from pnp_ops.data import fdg_phantom, procedural_head, shepp_logan
-from pnp_ops.geometry import ConeGeometry, FanGeometry, Grid, PETScanner
-from pnp_ops.physics import PET, ConeBeam, FanBeam, Radon
-from pnp_ops.priors import DEQPrior
+from pnp_ops.data import shepp_logan
+from pnp_ops.geometry import ConeGeometry, FanGeometry, Grid
+from pnp_ops.physics import ConeBeam, FanBeam, Radon
 
 MEMORY_TARGET = 3
 
@@ -62,76 +57,6 @@ def cone_beam() -> Iterator[dict]:
         yield compare(f"{name}: forward", physics.A, x, "RTK", rtk.forward, target)
         yield compare(f"{name}: transpose", physics.A_adjoint, y, "RTK", rtk.transpose, target)
         yield compare(f"{name}: FDK", physics.fbp, y, "RTK", rtk.fdk, target)
-
-
-def pet(rtk_seconds: float) -> Iterator[dict]:
-    """One of 14 subsets of the Biograph, with its resolution and normalisation."""
-    scanner = PETScanner.biograph_truev()
-    for name, thickness in (("slices of 2.027 mm", 2.027), ("slices of 2.03 mm", 2.03)):
-        grid = Grid((109, 128, 128), (thickness, 2.086, 2.086))
-        x = torch.rand(1, 1, *grid.shape)
-        physics = PET(grid, scanner, normalization=scanner.crystal_pairs()).subset(
-            slice(0, None, 14)
-        )
-        for way, call, given in (
-            ("forward", physics.A, x),
-            ("transpose", physics.A_adjoint, physics.A(x)),
-        ):
-            seconds = best_of(5, partial(partial, call, given))[0].seconds
-            yield {
-                "case": f"PET, {name}: {way}",
-                "seconds": seconds,
-                "ratio": rtk_seconds / seconds,
-            }
-
-
-def whole_scan(method: str) -> dict:
-    """Run in a process of its own, whose peak then includes Python and torch."""
-    scanner, grid = PETScanner.biograph_truev(), Grid((109, 128, 128), (2.027, 2.086, 2.086))
-    phantom = fdg_phantom(procedural_head(), grid)
-    physics = PET(
-        grid, scanner, 4.0, phantom.mu, scanner.crystal_pairs(), torch.full(scanner.shape, 0.3)
-    )
-    y = physics(0.1 * phantom.activity)
-    model = OSEM(8, 14) if method.startswith("OSEM") else PnPADMM(DEQPrior.pretrained())
-    start = time.perf_counter()
-    iterations = len(model.solve(y, physics).history["change"])
-    return {
-        "case": method,
-        "seconds": time.perf_counter() - start,
-        "iterations": iterations,
-        "prompts": float(y.sum()),
-        "peak_mb": resident_mb("VmHWM"),
-    }
-
-
-def pet_report(rtk_seconds: float) -> tuple[str, list[dict]]:
-    rows = list(pet(rtk_seconds))
-    with ProcessPoolExecutor(
-        1, multiprocessing.get_context("spawn"), max_tasks_per_child=1
-    ) as pool:
-        scans = list(pool.map(whole_scan, ("OSEM, 14 subsets (target: 3 GB)", "DEQ")))
-    subsets = table(
-        ["One of 14 subsets", "Seconds", "Times faster than RTK's forward on C (target: 20)"],
-        [(row["case"], f"{row['seconds']:.3f}", f"{row['ratio']:.1f}") for row in rows],
-    )
-    whole = table(
-        [
-            f"Whole scan of {scans[0]['prompts'] / 1e6:.0f} million prompts",
-            "Iterations",
-            "Seconds",
-            "Peak (GB)",
-        ],
-        [
-            (row["case"], row["iterations"], f"{row['seconds']:.0f}", f"{row['peak_mb'] / 1e3:.2f}")
-            for row in scans
-        ],
-    )
-    note = (
-        "PET is the Biograph at 109×128×128. The peak is that of the whole process, with "
-        "attenuation, normalisation and background as full sinograms.\n"
-    )
-    return f"{subsets}\n{whole}\n{note}", rows + scans
 
 
 def gradients() -> Iterator[dict]:
@@ -217,8 +142,7 @@ def main() -> None:
             for row in slopes
         ],
     )
-    emission, more = pet_report(rows[0]["peer_seconds"])
-    publish(output, "speed", "Projector speed", f"{body}{notes}\n{emission}", rows + slopes + more)
+    publish(output, "speed", "Projector speed", body + notes, rows + slopes)
 
 
 if __name__ == "__main__":
