@@ -15,6 +15,7 @@ from pnp_ops.io import read_scan, read_volume, write_volume
 from pnp_ops.networks import load_weights
 from tests.helpers import LOPSIDED, relative_error
 
+CT_METHODS = [method for method in Method if method not in PET_FLAGS]
 GRID = Grid((20, 32, 36), (2.4, 1.9, 1.9))
 
 
@@ -26,7 +27,7 @@ def truth(cli):
     return x
 
 
-@pytest.mark.parametrize("method", [method for method in Method if method not in PET_FLAGS])
+@pytest.mark.parametrize("method", CT_METHODS)
 def test_every_method_reconstructs_a_simulated_scan(cli, truth, method):
     limit = " --iterations 30" * (method.split("-")[0] in ("tv", "lpt", "pnp", "red"))
     assert "18 views" in cli(f"reconstruct scan -o x.nii.gz --views 18 --method {method}{limit}")
@@ -59,7 +60,7 @@ def wrong_axis(truth, tmp_path):
     return text
 
 
-@pytest.mark.parametrize("method", [m for m in Method if "jacobian" not in m and m != "fbp"])
+@pytest.mark.parametrize("method", [m for m in CT_METHODS if "jacobian" not in m and m != "fbp"])
 def test_every_method_calibrates(cli, truth, wrong_axis, method):
     limit = " --iterations 20" * (method in ("tv", "lpt", "pnp", "red"))
     said = cli(f"reconstruct scan/wrong.toml -o x.npy --calibrate --method {method}{limit}")
