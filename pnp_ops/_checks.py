@@ -46,6 +46,11 @@ def require_real_tensor(tensor: Any, name: str, shape: tuple[int, ...], axes: st
         raise TypeError(f"{name} is {tensor.dtype}, but must be real floats. Use .float().")
     if tensor.device.type == "cpu":  # elsewhere the check would stall the device's queue
         require_finite(tensor, name)
+    return as_float(tensor)
+
+
+def as_float(tensor: Tensor) -> Tensor:
+    """float64 stays, and all else becomes float32."""
     return tensor if tensor.dtype == torch.float64 else tensor.float()
 
 

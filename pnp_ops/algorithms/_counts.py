@@ -8,7 +8,7 @@ from deepinv.physics import LinearPhysics
 from torch import Tensor
 from torch.nn import functional
 
-from pnp_ops._checks import require_count, require_no_negatives
+from pnp_ops._checks import as_float, require_count, require_no_negatives
 from pnp_ops.algorithms._scales import per_item
 
 _NO_COUNTS = 1e-12  # a bin that expects less cannot be explained by any image
@@ -23,7 +23,7 @@ def require_counts(y: Tensor) -> Tensor:
         "Counts cannot be negative. Give the prompts as measured, and pass scatter and randoms as "
         "the physics' background instead of subtracting them.",
     )
-    return y if y.dtype == torch.float64 else y.float()
+    return as_float(y)
 
 
 def expected_counts(x: Tensor, physics: LinearPhysics) -> Tensor:

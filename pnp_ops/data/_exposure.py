@@ -8,6 +8,7 @@ from torch import Tensor
 
 from pnp_ops._blur import gaussian_filtered
 from pnp_ops._checks import require_positive
+from pnp_ops._modules import shallow_copy
 from pnp_ops.data._fdg import _FINER, EmissionPhantom
 from pnp_ops.geometry import PETScanner
 from pnp_ops.physics import PET
@@ -33,7 +34,7 @@ class Exposure:
 
     def at_dose(self, fraction: float) -> Self:
         """The same scan, with this fraction of the counts."""
-        physics, share = self.physics._copy(), require_positive(fraction, "fraction")
+        physics, share = shallow_copy(self.physics), require_positive(fraction, "fraction")
         efficiency = 1.0 if physics.normalization is None else physics.normalization
         physics.update_parameters(None, share * efficiency, share * physics.background)
         return type(self)(share * self.mean, physics)

@@ -1,6 +1,5 @@
 """What PET in sinograms and in list mode share: weighted integrals along lines of response."""
 
-import copy
 import math
 from collections.abc import Iterator
 from typing import Any, Self
@@ -93,12 +92,6 @@ class EmissionPhysics(LinearPhysics):
 
     def _checked_counts(self, y: Tensor) -> Tensor:
         return require_real_tensor(y, "y", self.shape, self._axes)
-
-    def _copy(self) -> Self:
-        other = copy.copy(self)
-        for registry in ("_parameters", "_buffers", "_modules"):
-            other.__dict__[registry] = dict(self.__dict__[registry])
-        return other
 
     def _blurred(self, x: Tensor) -> Tensor:
         return gaussian_filtered(x, self.grid.spacing, self.psf_fwhm)

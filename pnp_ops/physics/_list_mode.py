@@ -3,6 +3,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from pnp_ops._modules import shallow_copy
 from pnp_ops.geometry._pet import plane_heights
 from pnp_ops.physics._emission import EmissionPhysics
 
@@ -39,7 +40,7 @@ class ListModePET(EmissionPhysics):
 
     def subset(self, events: Any) -> Self:
         """The physics of ``y[:, :, events]``, which must be a fair sample, such as every nth."""
-        other = self._copy()
+        other = shallow_copy(self)
         other._ends = self._ends[events]
         other.shape = (len(other._ends),)
         other._sensitivity = self._sensitivity * (other.shape[0] / self.shape[0])

@@ -4,7 +4,8 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from pnp_ops._checks import require_no_negatives
+from pnp_ops._checks import as_float, require_no_negatives
+from pnp_ops._modules import shallow_copy
 from pnp_ops.geometry import Grid, PETScanner
 from pnp_ops.physics._emission import EmissionPhysics
 from pnp_ops.physics._list_mode import ListModePET
@@ -74,7 +75,7 @@ class PET(EmissionPhysics):
     def subset(self, views: Any) -> Self:
         """The physics of ``y[:, :, views]``. With a slice, it shares this one's memory."""
         chosen = views if isinstance(views, slice) else torch.as_tensor(views).reshape(-1)
-        other = self._copy()
+        other = shallow_copy(self)
         other._ends = self._ends.unflatten(0, self.shape[:2])[chosen].flatten(0, 1)
         if not len(other._ends):
             raise ValueError("The subset holds no view.")
@@ -101,8 +102,7 @@ class PET(EmissionPhysics):
         return ListModePET(self, events)
 
     def _per_bin(self, values: Tensor | float, name: str) -> Tensor:
-        tensor = torch.as_tensor(values)
-        tensor = tensor if tensor.dtype == torch.float64 else tensor.float()
+        tensor = as_float(torch.as_tensor(values))
         full = tensor[(None,) * (len(self.shape) + 2 - tensor.ndim)]
         if full.ndim != len(self.shape) + 2 or any(
             n not in (1, wanted) for n, wanted in zip(full.shape[1:], (1, *self.shape), strict=True)
@@ -138,7 +138,7 @@ class PET(EmissionPhysics):
 
 
 def _checked_map(mu: Tensor) -> Tensor:
-    mu = mu if mu.dtype == torch.float64 else mu.float()
+    mu = as_float(mu)
     require_no_negatives(mu, "The μ-map", "Convert Hounsfield units to 1/mm at 511 keV.")
     values = mu.detach()
     typical = float((values.square().sum() / values.sum()).nan_to_num())

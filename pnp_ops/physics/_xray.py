@@ -1,4 +1,3 @@
-import copy
 import math
 from collections.abc import Callable
 from typing import Any, ClassVar, Self
@@ -14,6 +13,7 @@ from pnp_ops._checks import (
     require_real_tensor,
 )
 from pnp_ops._linalg import largest_eigenvalue
+from pnp_ops._modules import shallow_copy
 from pnp_ops.backends import _autograd
 from pnp_ops.backends._interface import Layout
 from pnp_ops.backends._selection import require_backend, select
@@ -180,9 +180,7 @@ class XRayPhysics(LinearPhysics):
         self.img_size = (1, *grid.shape)
 
     def _scaled(self, gain: float) -> Self:
-        other = copy.copy(self)
-        for registry in ("_parameters", "_buffers", "_modules"):
-            other.__dict__[registry] = dict(self.__dict__[registry])
+        other = shallow_copy(self)
         other._gain = gain
         return other
 

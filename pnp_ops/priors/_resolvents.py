@@ -1,6 +1,5 @@
 """Priors that are given by their resolvent ``D``, which stands where a proximal map would."""
 
-import copy
 from typing import Any, ClassVar, Self
 
 from deepinv.optim import Prior
@@ -9,6 +8,7 @@ from torch import Tensor
 from pnp_ops._checks import require_finite
 from pnp_ops._files import PathLike
 from pnp_ops._intensity import intensity
+from pnp_ops._modules import shallow_copy
 from pnp_ops.networks._volume_layers import Tracker, VolumeNetwork
 from pnp_ops.networks._weights import trained_for
 
@@ -50,8 +50,8 @@ class LearnedResolvent(Resolvent):
     def guided_by(self, guide: Tensor) -> Self:
         """A prior with the same network, for images of the shape and units of ``guide``."""
         require_finite(guide, "guide")
-        other = copy.copy(self)
-        other._buffers = {"guide": guide.detach()}
+        other = shallow_copy(self)
+        other.guide = guide.detach()
         return other
 
     def prox(self, x: Tensor, *args: Any, gamma: float | Tensor = 1.0, **kwargs: Any) -> Tensor:

@@ -11,6 +11,7 @@ from pnp_ops._blur import gaussian_filtered
 from pnp_ops._tensor_files import TensorFormat
 from pnp_ops.algorithms import Poisson
 from pnp_ops.algorithms._admm import setting_of
+from pnp_ops.algorithms._scales import per_item
 from pnp_ops.networks import jacobian_norm
 from pnp_ops.networks._volume_layers import VolumeNetwork
 from pnp_ops.priors import DRUNetPrior, reflection_norm
@@ -67,12 +68,11 @@ class FixedPointTask:
         held_out = max(1, scans // _VALIDATION_SHARE) * (sources[1] is not None)
         self.sources = [*[sources[0]] * scans, *[sources[1]] * held_out]
         self.training, self.held_out = range(scans), range(scans, scans + held_out)
-        self.penalised = method in PENALISED
 
     def starts_round(self, step: int) -> bool:
         return step == 0  # so the store never lacks a checkpoint that says what it holds
 
-    def prepare(self, step: int, averaged: VolumeNetwork | None = None) -> None:
+    def prepare(self, step: int, averaged: VolumeNetwork) -> None:
         self.folder.mkdir(parents=True, exist_ok=True)
         for scan, source in enumerate(self.sources):
             if source is not None and not self._path(scan).exists():
@@ -85,7 +85,7 @@ class FixedPointTask:
         patches = self._patches(self.training, rng)
         loss = _error(network, self._inputs(patches, rng), patches)
         late = (step / self.schedule.steps - _PRETRAINING) / (1 - _PRETRAINING)
-        if not self.penalised or late < 0 or step % _PENALTY_EVERY:
+        if self.method not in PENALISED or late < 0 or step % _PENALTY_EVERY:
             return loss
         # On smaller patches than those of the loss, a U-Net learns to tell the two apart.
         others = self._patches(self.training, rng, tries=int(rng.integers(1, 4)))
@@ -149,9 +149,7 @@ class FixedPointTask:
             return guide
 
         def drawn(bounds: tuple[float, float]) -> Tensor:
-            return truth.new_tensor(rng.uniform(*bounds, len(truth))).view(
-                -1, *[1] * (truth.ndim - 1)
-            )
+            return per_item(truth.new_tensor(rng.uniform(*bounds, len(truth))), truth)
 
         white = torch.from_numpy(rng.standard_normal(truth.shape, dtype=np.float32))
         if self.method == "gaussian":
