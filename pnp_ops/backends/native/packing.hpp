@@ -96,17 +96,26 @@ class SlabBuffer {
     Buffer buffer_;
 };
 
-// Calls visit(array, packed, packed_stride, count) for each set of `count` lines
+// Calls visit(array, packed, packed_stride, count, length) for each part of a set of `count` lines
 // whose elements are neighbours in the caller's array, so that a transposition copies them.
+// That array is walked in a few streams at a time, since a jump to each slice would wait on memory.
 template <class Visit> void for_each_sheet(const Box &box, const Slabs &stack, Visit visit) {
-    if (box.stride[1] != 1)
-        for (int line = 0; line < box.size[1]; ++line)
-            visit(box.data + line * box.stride[1], stack.data + line * stack.line_stride,
-                  stack.slab_stride, box.size[0]);
-    else
-        for (int slab = 0; slab < box.size[0]; ++slab)
-            visit(box.data + slab * box.stride[0], stack.data + slab * stack.slab_stride,
-                  stack.line_stride, box.size[1]);
+    constexpr int kAhead = 2; // sheets
+    const int outer = box.stride[1] != 1 ? 1 : 0, inner = 1 - outer;
+    const Index strides[2] = {stack.slab_stride, stack.line_stride};
+    for (int k = 0; k < box.size[2]; k += kWidest) {
+        const Box part = box.part(2, k, kWidest);
+        for (int sheet = 0; sheet < box.size[outer]; ++sheet) {
+            float *array = part.data + sheet * box.stride[outer];
+            if (sheet + kAhead < box.size[outer])
+                for (int row = 0; row < part.size[2]; ++row)
+                    for (int n = 0; n < box.size[inner]; n += kWidest)
+                        __builtin_prefetch(
+                            array + kAhead * box.stride[outer] + row * box.stride[2] + n, 0, 2);
+            visit(array, stack.data + sheet * strides[outer] + k, strides[inner], box.size[inner],
+                  part.size[2]);
+        }
+    }
 }
 
 template <class Visit> void for_each_line(const Box &box, const Slabs &stack, Visit visit) {
@@ -122,9 +131,10 @@ inline void pack(const Kernels &kernels, const Box &box, const Slabs &stack) {
             std::copy_n(array, box.size[2], packed);
         });
     else
-        for_each_sheet(box, stack, [&](float *array, float *packed, Index stride, int count) {
-            kernels.transpose(array, box.stride[2], packed, stride, box.size[2], count);
-        });
+        for_each_sheet(box, stack,
+                       [&](float *array, float *packed, Index stride, int count, int length) {
+                           kernels.transpose(array, box.stride[2], packed, stride, length, count);
+                       });
 }
 
 inline void add_unpacked(const Kernels &kernels, const Slabs &stack, const Box &box) {
@@ -134,9 +144,10 @@ inline void add_unpacked(const Kernels &kernels, const Slabs &stack, const Box &
                 array[k] += packed[k];
         });
     else
-        for_each_sheet(box, stack, [&](float *array, float *packed, Index stride, int count) {
-            kernels.transpose_add(packed, stride, array, box.stride[2], count, box.size[2]);
-        });
+        for_each_sheet(
+            box, stack, [&](float *array, float *packed, Index stride, int count, int length) {
+                kernels.transpose_add(packed, stride, array, box.stride[2], count, length);
+            });
 }
 
 } // namespace pnp
