@@ -47,18 +47,22 @@ class CondatVu:
                 earlier = state[0]
         return state
 
-    def tracking(self, first: int, later: int) -> Callable[[Tensor], Tensor]:
-        """The map for inputs that change slowly: each call goes on from the last one."""
-        last: tuple[Tensor, State] | None = None
 
-        def follow(v: Tensor) -> Tensor:
-            nonlocal last
-            if last is None:
-                last = v, self.solve(v, None, first)
-            else:
-                # A primal that lagged behind its input would make an outer iteration swing.
-                earlier, (x, u) = last
-                last = v, self.solve(v, (x + v - earlier, u), later)
-            return last[1][0]
+@dataclass
+class Follower:
+    """The solver's map for inputs that change slowly: each call goes on from the last one."""
 
-        return follow
+    solver: CondatVu
+    first_iterations: int
+    later_iterations: int
+    last: tuple[Tensor, State] | None = None
+    kept = ("last",)
+
+    def __call__(self, v: Tensor) -> Tensor:
+        if self.last is None:
+            self.last = v, self.solver.solve(v, None, self.first_iterations)
+        else:
+            # A primal that lagged behind its input would make an outer iteration swing.
+            earlier, (x, u) = self.last
+            self.last = v, self.solver.solve(v, (x + v - earlier, u), self.later_iterations)
+        return self.last[1][0]

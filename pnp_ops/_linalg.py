@@ -7,10 +7,13 @@ import torch
 from scipy.linalg import eigvalsh_tridiagonal
 from torch import Tensor
 
+_PIECE = 1 << 20  # values, so that a product needs no volume of its own
+
 
 def inner(a: Tensor, b: Tensor) -> float:
     # sum() adds pairwise; norm() and dot() lose several digits on large float32 volumes.
-    return float((a * b).sum())
+    pieces = zip(*(t.reshape(-1).split(_PIECE) for t in (a, b)), strict=True)
+    return float(torch.stack([(one * other).sum() for one, other in pieces]).sum())
 
 
 def norm(a: Tensor) -> float:

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from safetensors import SafetensorError, safe_open
-from safetensors.torch import save
+from safetensors.torch import save_file
 from torch import Tensor
 
 from pnp_ops._files import PathLike, atomic_path
@@ -26,7 +26,13 @@ class TensorFormat:
         header = json.dumps({"kind": self.kind, "version": self.version, **about}, sort_keys=True)
         plain = {name: tensor.detach().cpu().contiguous() for name, tensor in tensors.items()}
         with atomic_path(path) as scratch:
-            scratch.write_bytes(save(plain, {_KEY: header}))
+            scratch.touch()
+            usual = scratch.stat().st_mode  # safetensors lets only the owner read its files
+            try:
+                save_file(plain, scratch, {_KEY: header})
+            except SafetensorError as error:
+                raise OSError(f"Cannot write {path}: {error}") from error
+            scratch.chmod(usual)
 
     def open(self, path: PathLike) -> tuple[Any, dict[str, Any]]:
         """The file, mapped into memory, and what it says about itself."""

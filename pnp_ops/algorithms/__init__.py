@@ -4,6 +4,7 @@ from pnp_ops.algorithms._admm import PnPADMM
 from pnp_ops.algorithms._base import Algorithm, Result
 from pnp_ops.algorithms._calibration import Calibrated
 from pnp_ops.algorithms._calibration_report import Calibration, CalibrationWarning
+from pnp_ops.algorithms._checkpoints import Checkpoint
 from pnp_ops.algorithms._direct import FBP, FBPUNet, InDI
 from pnp_ops.algorithms._em import MLEM, OSEM, OSEMUNet
 from pnp_ops.algorithms._plug_and_play import LPT, PnP
@@ -27,6 +28,7 @@ __all__ = [
     "Calibrated",
     "Calibration",
     "CalibrationWarning",
+    "Checkpoint",
     "DivergenceWarning",
     "FBPUNet",
     "InDI",

@@ -1,6 +1,6 @@
-from collections import defaultdict
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
+from types import SimpleNamespace
 
 import torch
 from deepinv.optim import Prior
@@ -11,6 +11,7 @@ from pnp_ops._checks import require_count, require_non_negative, require_positiv
 from pnp_ops._intensity import intensity
 from pnp_ops._linalg import seeded_noise
 from pnp_ops.algorithms._base import Algorithm, Callback, Result
+from pnp_ops.algorithms._checkpoints import Keeper
 from pnp_ops.algorithms._counts import Counts, expected_counts, safe_ratio, suitable_subsets
 from pnp_ops.algorithms._de_pierro import DePierro
 from pnp_ops.algorithms._em import OSEM
@@ -99,6 +100,7 @@ class PnPADMM(Algorithm):
             )
         ours = isinstance(prior, Resolvent)
         self.prior = prior
+        self._footprint = (prior._footprint if ours else Resolvent._footprint, 5.0)
         usual_alpha, usual_strength = (prior.alpha, 1.0) if ours else (_ALPHA, _FOREIGN_STRENGTH)
         self.alpha = require_positive(usual_alpha if alpha is None else alpha, "alpha")
         self.strength = require_positive(
@@ -131,7 +133,7 @@ class PnPADMM(Algorithm):
 
         setting = self.setting(y, physics)
         with torch.no_grad():
-            self._iterate(y, physics, setting, None, lambda *_: None, keep)
+            self._iterate(y, physics, setting, None, lambda *_: None, Keeper(), keep)
         guide = setting.x_em / setting.scale
         return {
             k: reflection_norm(self.prior, v, guide, iterations, gamma=self.strength)
@@ -142,9 +144,16 @@ class PnPADMM(Algorithm):
         return self.max_iter
 
     def _solve(
-        self, y: Tensor, physics: LinearPhysics, init: Tensor | None, callback: Callback
+        self,
+        y: Tensor,
+        physics: LinearPhysics,
+        init: Tensor | None,
+        callback: Callback,
+        keeper: Keeper,
     ) -> Result:
-        return self._iterate(y, physics, self.setting(y, physics), init, callback, lambda *_: None)
+        return self._iterate(
+            y, physics, self.setting(y, physics), init, callback, keeper, lambda *_: None
+        )
 
     def _iterate(
         self,
@@ -153,19 +162,25 @@ class PnPADMM(Algorithm):
         setting: Setting,
         init: Tensor | None,
         callback: Callback,
+        keeper: Keeper,
         watch: Callable[[int, Tensor], None],
     ) -> Result:
         x_em, scale = setting.x_em, setting.scale
         counts = Counts(y, physics, self.subsets or suitable_subsets(y, physics, _SUBSETS))
-        resolvent, start = self._resolvent(x_em / scale)
+        resolvent, start, memory = self._resolvent(x_em / scale)
         guess, floor = start * scale, counts.safe_floor(x_em)
         x = resolvent((guess if init is None else init) / scale) * scale
         # Its value if the guess were the limit; at zero, the bound on z takes the gradient up.
         u = setting.weight * counts.gradient(guess)
         u = torch.where((guess < 0.01 * floor) & (u > 0), 0, u)
         solver = DePierro(counts, x, setting.weight / (1 + self.zeta), floor)
-        history: dict[str, list[float]] = defaultdict(list)
-        for iteration in range(self.max_iter):
+        state = SimpleNamespace(kept=("x", "u"), x=x, u=u)
+        history, converged = keeper.resume(state, solver, memory), False
+        x, u = state.x, state.u
+        for iteration in range(len(history["change"]), self.max_iter):
+            if iteration:
+                state.x, state.u = x, u
+                keeper.keep(history, state, solver, memory)
             centre = (x + u).add_(x_em, alpha=self.zeta).div_(1 + self.zeta)
             z = solver.advance(centre, self.passes)
             v = (z - u) / scale

@@ -1,6 +1,6 @@
-from collections import defaultdict
+import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
 import torch
@@ -9,13 +9,18 @@ from deepinv.physics import LinearPhysics
 from torch import Tensor
 
 from pnp_ops._checks import require_count, require_finite, require_non_negative
+from pnp_ops._devices import require_memory
 from pnp_ops.algorithms._calibration_report import Calibration
+from pnp_ops.algorithms._checkpoints import Checkpoint, FileKeeper, Keeper
 from pnp_ops.algorithms._long_object import Extension
 from pnp_ops.algorithms._scales import first_estimate
+from pnp_ops.algorithms._views import ranks_of
+from pnp_ops.distributed._ranks import ALONE
+from pnp_ops.networks._execution import executing
+from pnp_ops.physics import XRayPhysics
+from pnp_ops.physics._emission import EmissionPhysics
 
 Callback = Callable[[int, Tensor, Mapping[str, float]], object]
-# Before an iteration: from its index, its starting point and the physics, to a new physics.
-Adjustment = Callable[[int, Tensor, LinearPhysics], LinearPhysics]
 
 
 @dataclass(frozen=True)
@@ -42,6 +47,8 @@ class Result:
 class Algorithm(Reconstructor):
     """A deepinv reconstructor, ``x = model(y, physics)``, that can also report how it went."""
 
+    _footprint = (1.2, 0.0)  # volumes and sets of measurements that it allocates, at its peak
+
     def forward(self, y: Tensor, physics: LinearPhysics, **options: Any) -> Tensor:
         # deepinv's Trainer passes keywords of its own to every model.
         ours = {name: options[name] for name in ("init", "callback") if name in options}
@@ -54,6 +61,7 @@ class Algorithm(Reconstructor):
         *,
         init: Tensor | None = None,
         callback: Callback | None = None,
+        checkpoint: Checkpoint | None = None,
     ) -> Result:
         """Reconstructs without changing any input.
 
@@ -64,6 +72,10 @@ class Algorithm(Reconstructor):
                 scaled ``Aᵀy`` for a physics that has none.
             callback: Called after each iteration with its index, the estimate (to be read, not
                 kept or changed) and that iteration's entries of the history.
+            checkpoint: Where an iterative method keeps its state, and resumes from.
+
+        Raises:
+            MemoryError: Before the work starts, if :meth:`memory_needed` is more than is free.
         """
         if not isinstance(y, Tensor):
             raise TypeError(
@@ -72,17 +84,75 @@ class Algorithm(Reconstructor):
         require_finite(y, "y")
         if init is not None:
             require_finite(init, "init")
-        with torch.no_grad():
-            return self._solve(y, physics, init, callback or (lambda *_: None))
+        self._require_memory(physics, y.device, _single_items(y))
+        keeper = Keeper() if checkpoint is None else FileKeeper(checkpoint, self, y, physics)
+
+        def report(iteration: int, x: Tensor, record: Mapping[str, float]) -> None:
+            if callback is not None:
+                with executing(ranks=ALONE):  # it may call a network on one rank only
+                    callback(iteration, x, record)
+
+        with torch.no_grad(), executing(ranks=ranks_of(physics)):
+            return self._solve(y, physics, init, report, keeper)
+
+    def memory_needed(self, physics: LinearPhysics) -> float:
+        """About how many bytes one float32 image takes at the peak, on each rank, beyond ``y``.
+
+        A long object's extra slices add their share. It is 0 for a physics that is not ours.
+        """
+        if isinstance(physics, XRayPhysics):
+            readings = math.prod(physics.geometry.shape) / physics._ranks.size
+        elif isinstance(physics, EmissionPhysics):
+            readings = math.prod(physics.shape)
+        else:
+            return 0.0
+        volumes, measurements = self._footprint
+        return 4 * (volumes * math.prod(physics.grid.shape) + measurements * readings)
+
+    def _require_memory(
+        self, physics: LinearPhysics, device: torch.device, items: float = 1, besides: float = 0
+    ) -> None:
+        if needed := self.memory_needed(physics):
+            processes = ranks_of(physics)._on_this_machine if device.type == "cpu" else 1
+            size = " × ".join(map(str, physics.grid.shape))
+            require_memory(
+                processes * (items * needed + besides),
+                device,
+                f"{type(self).__name__} on {size} voxels"
+                + f", in {processes} ranks," * (processes > 1),
+                "Bin the scan (--bin 2 takes an eighth), or use a smaller grid.",
+            )
 
     def _solve(
-        self, y: Tensor, physics: LinearPhysics, init: Tensor | None, callback: Callback
+        self,
+        y: Tensor,
+        physics: LinearPhysics,
+        init: Tensor | None,
+        callback: Callback,
+        keeper: Keeper,
     ) -> Result:
         raise NotImplementedError
 
     def _most_iterations(self, physics: LinearPhysics) -> int:
         """How often the callback is called if the stopping rule is not met, for a progress bar."""
         return 0
+
+
+def _single_items(y: Tensor) -> float:
+    """How many float32 images a batch counts as."""
+    return math.prod(y.shape[:2]) * max(1, y.element_size() / 4)
+
+
+class Steering:
+    """Chooses the physics of each iteration. This one keeps it as it is."""
+
+    kept: tuple[str, ...] = ()
+
+    def begin(self, physics: LinearPhysics) -> None:
+        self.physics = physics
+
+    def __call__(self, iteration: int, x: Tensor) -> LinearPhysics:
+        return self.physics
 
 
 class Run(Protocol):
@@ -109,13 +179,23 @@ class Iterative(Algorithm):
         self.tol = require_non_negative(tol, "tol")
         self.long_object = long_object
 
+    def _suited(self, physics: LinearPhysics, y: Tensor) -> LinearPhysics:
+        """The physics to work with, for a method that asks something of the back end."""
+        return physics
+
     def _begin(self, y: Tensor, physics: LinearPhysics, start: Tensor) -> Run:
         raise NotImplementedError
 
     def _solve(
-        self, y: Tensor, physics: LinearPhysics, init: Tensor | None, callback: Callback
+        self,
+        y: Tensor,
+        physics: LinearPhysics,
+        init: Tensor | None,
+        callback: Callback,
+        keeper: Keeper,
     ) -> Result:
-        return self._iterate(y, physics, init, callback, lambda iteration, x, same: same)
+        result = self._iterate(y, self._suited(physics, y), init, callback, keeper, Steering())
+        return replace(result, physics=physics)
 
     def _most_iterations(self, physics: LinearPhysics) -> int:
         return self.max_iter
@@ -126,25 +206,28 @@ class Iterative(Algorithm):
         physics: LinearPhysics,
         init: Tensor | None,
         callback: Callback,
-        adjust: Adjustment,
+        keeper: Keeper,
+        steering: Steering,
     ) -> Result:
         extension = Extension.needed(y, physics, self.long_object)
         working = extension.physics(physics)
+        if working is not physics:
+            self._require_memory(working, y.device, _single_items(y))
         # Steps are scaled by the start, and zeros have no scale.
         start = extension.padded(init) if init is not None and init.any() else None
         run = self._begin(y, working, first_estimate(y, working) if start is None else start)
         del start
-        history: dict[str, list[float]] = defaultdict(list)
-        converged = False
-        for iteration in range(self.max_iter):
-            working = adjust(iteration, run.ahead, working)
-            record = run.step(working)
+        steering.begin(working)
+        history, converged = keeper.resume(run, steering), False
+        for iteration in range(len(history["change"]), self.max_iter):
+            record = run.step(steering(iteration, run.ahead))
             for name, value in record.items():
                 history[name].append(value)
             callback(iteration, extension.cropped(run.x), record)
             recent = history["change"][-run.window :]
             converged = len(recent) == run.window and all(change < self.tol for change in recent)
-            if converged or run.gave_up:
+            if converged or run.gave_up or iteration + 1 == self.max_iter:
                 break
+            keeper.keep(history, run, steering)
         x = extension.cropped(run.x).contiguous()
         return Result(x, physics, dict(history), converged and not run.gave_up)

@@ -1,5 +1,6 @@
 """Any algorithm, with the scanner's geometry estimated along with the image."""
 
+import math
 import warnings
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
@@ -18,8 +19,9 @@ from pnp_ops._checks import (
     require_positive,
 )
 from pnp_ops.algorithms import _pyramid
-from pnp_ops.algorithms._base import Algorithm, Callback, Iterative, Result
+from pnp_ops.algorithms._base import Algorithm, Callback, Iterative, Result, Steering
 from pnp_ops.algorithms._calibration_report import Calibration, CalibrationWarning
+from pnp_ops.algorithms._checkpoints import Keeper
 from pnp_ops.algorithms._geometry_steps import AcceleratedGradient, GaussNewton, GeometryStep
 from pnp_ops.algorithms._scales import noise_level
 from pnp_ops.algorithms._tv import TV, CoarseTV
@@ -30,7 +32,8 @@ from pnp_ops.algorithms._unknowns import (
     pixels_per_unit,
     undetermined,
 )
-from pnp_ops.geometry import Geometry
+from pnp_ops.algorithms._views import of_all_views
+from pnp_ops.geometry import Geometry, Grid
 from pnp_ops.geometry._corrections import require_parameter
 from pnp_ops.physics import XRayPhysics
 
@@ -100,6 +103,14 @@ class Calibrated(Algorithm):
         self.every = usual if every is None else require_count(every, "every")
         self.until = until if until is None else int(require_non_negative(until, "until"))
 
+    def memory_needed(self, physics: LinearPhysics) -> float:
+        parts = [part.memory_needed(physics) for part in (self.algorithm, self.guide) if part]
+        if not isinstance(physics, XRayPhysics):
+            return max(parts)
+        # A column of the Jacobian for each parameter, and a few while one is made.
+        columns = len(self.unknowns or usual_parameters(physics.geometry)) + 1
+        return max(parts) + 4 * columns * math.prod(physics.geometry.shape) / physics._ranks.size
+
     def _most_iterations(self, physics: LinearPhysics) -> int:
         parts = [part._most_iterations(physics) for part in (self.algorithm, self.guide) if part]
         levels = [count for _, count in self._levels(physics)]
@@ -111,7 +122,12 @@ class Calibrated(Algorithm):
         return list(zip(widths, counts, strict=False))
 
     def _solve(
-        self, y: Tensor, physics: LinearPhysics, init: Tensor | None, callback: Callback
+        self,
+        y: Tensor,
+        physics: LinearPhysics,
+        init: Tensor | None,
+        callback: Callback,
+        keeper: Keeper,
     ) -> Result:
         if not isinstance(physics, XRayPhysics):
             raise TypeError(
@@ -122,7 +138,7 @@ class Calibrated(Algorithm):
         names = list(dict.fromkeys(self.unknowns or usual_parameters(physics.geometry)))
         for name in names:
             require_parameter(name, physics.geometry)
-        kept = undetermined(names, y, physics.geometry)
+        kept = undetermined(names, of_all_views(y, physics), physics.geometry)
         changes = no_changes(names, physics.geometry)
         free, log = [name for name in names if name not in kept], _Log(callback)
         if free and self.step == "gauss-newton":
@@ -138,10 +154,15 @@ class Calibrated(Algorithm):
 
         carrier, result = self.guide or self.algorithm, None
         if free and isinstance(carrier, Iterative):
-            result, changes, _ = self._alternate(carrier, y, physics, changes, free, init, log)
+            suited = carrier._suited(physics, y)
+            result, changes, _ = self._alternate(
+                carrier, y, suited, changes, free, init, log, keeper
+            )
+            log.close(result)
         found = changed(physics, changes)
         if result is None or self.guide is not None or "source_to_detector" in free:
-            result = self.algorithm._solve(y, found, init, log)
+            result = self.algorithm._solve(y, found, init, log, keeper)
+            log.close(result)
         report = Calibration(changes, kept, float(physics.geometry._pixel_at_axis()[0]))
         return replace(result, physics=found, history=dict(log.history), calibration=report)
 
@@ -155,10 +176,13 @@ class Calibrated(Algorithm):
             shown = partial(log.coarse, level.inner, physics.grid.shape)
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "The (views|detector) ")  # said once, later
-                found = self._alternate(carrier, level.y, level.physics, start, names, None, shown)
+                found = self._alternate(
+                    carrier, level.y, level.physics, start, names, None, shown, Keeper()
+                )
+            log.close(found[0])
             return found[1:]
 
-        shared, noise = [name for name in free if not changes[name].ndim], noise_level(y)
+        shared, noise = [name for name in free if not changes[name].ndim], noise_level(y, physics)
         for index, (width, count) in enumerate(self._levels(physics)):
             level = _pyramid.level(y, noise, physics, width)
             # Far from the answer, per-view values would bend to mimic a shared error, and stay so.
@@ -178,6 +202,7 @@ class Calibrated(Algorithm):
         free: list[str],
         init: Tensor | None,
         callback: Callback,
+        keeper: Keeper,
     ) -> tuple[Result, Changes, list[str]]:
         """Also returns the parameters whose changes may be chance."""
         coarse = isinstance(carrier, CoarseTV)
@@ -185,22 +210,28 @@ class Calibrated(Algorithm):
         if self.step == "gradient":
             make = partial(AcceleratedGradient, step_size=self.step_size)
         every, until = (1, None) if coarse else (self.every, self.until)
-        step: GeometryStep | None = None
+        # The working grid may have extra slices, which only the loop knows.
+        steps = _Steps(
+            lambda grid: make(y, nominal.replace(grid=grid), changes, free, self.pull), every, until
+        )
+        result = carrier._iterate(y, changed(nominal, changes), init, callback, keeper, steps)
+        return result, steps.step.changes, steps.step.unproven
 
-        def adjust(iteration: int, x: Tensor, working: LinearPhysics) -> LinearPhysics:
-            nonlocal step
-            if (
-                iteration < _SETTLING
-                or iteration % every
-                or (until is not None and iteration >= until)
-            ):
-                return working
-            # The working grid may have extra slices, so it is only known here.
-            step = step or make(y, nominal.replace(grid=working.grid), changes, free, self.pull)
-            return step(x)
 
-        result = carrier._iterate(y, changed(nominal, changes), init, callback, adjust)
-        return (result, changes, []) if step is None else (result, step.changes, step.unproven)
+class _Steps(Steering):
+    """Takes a geometry step before some iterations."""
+
+    kept = ("step",)
+
+    def __init__(self, make: Callable[[Grid], GeometryStep], every: int, until: int | None) -> None:
+        self.make, self.every, self.until = make, every, math.inf if until is None else until
+
+    def begin(self, physics: LinearPhysics) -> None:
+        self.step = self.make(physics.grid)
+
+    def __call__(self, iteration: int, x: Tensor) -> LinearPhysics:
+        due = _SETTLING <= iteration < self.until and iteration % self.every == 0
+        return self.step(x) if due else self.step.physics
 
 
 def usual_parameters(geometry: Geometry) -> list[str]:
@@ -220,14 +251,17 @@ class _Log:
     """Numbers the iterations of all stages as one run."""
 
     def __init__(self, callback: Callback) -> None:
-        self.callback, self.count = callback, 0
+        self.callback, self.before = callback, 0
         self.history: dict[str, list[float]] = defaultdict(list)
 
     def __call__(self, iteration: int, x: Tensor, record: Mapping[str, Any]) -> None:
-        for name in {"misfit", "change"} & set(record):
-            self.history[name].append(record[name])
-        self.callback(self.count, x, record)
-        self.count += 1
+        self.callback(self.before + iteration, x, record)
+
+    def close(self, stage: Result) -> None:
+        for name in ("misfit", "change"):
+            if name in stage.history:
+                self.history[name] += stage.history[name]
+        self.before += len(stage.history.get("change", ()))
 
     def coarse(
         self,

@@ -7,7 +7,7 @@ from deepinv.physics import LinearPhysics
 from torch import Tensor
 
 from pnp_ops.algorithms._preconditioner import filtered
-from pnp_ops.algorithms._scales import norms
+from pnp_ops.algorithms._scales import data_norms
 
 _STEPS, _BANDS = 7, 24
 _TRUSTED, _DOUBTED = 0.06, 0.14  # misfits
@@ -20,9 +20,11 @@ def doubt(y: Tensor, physics: LinearPhysics, start: Tensor, gain: Tensor, step: 
     """
     x, residual = start, physics.A(start) - y
     for _ in range(_STEPS):
-        x = torch.add(x, physics.A_adjoint(filtered(residual, gain)), alpha=-1.5 * step)
+        slope = physics.A_adjoint(filtered(residual, gain))
+        x = torch.add(x, slope, alpha=-1.5 * step, out=slope)
         residual = physics.A(x) - y
-    misfit = (norms(_coarse(residual)) / norms(_coarse(y))).nan_to_num().min()
+    misfit = data_norms(_coarse(residual), physics) / data_norms(_coarse(y), physics)
+    misfit = misfit.nan_to_num().min()
     return float(((misfit / _TRUSTED).log() / math.log(_DOUBTED / _TRUSTED)).clamp(0, 1))
 
 

@@ -16,6 +16,8 @@ class DePierro:
     which lets it reach zero and leave it.
     """
 
+    kept = ("z", "ahead")
+
     def __init__(
         self, counts: Counts, start: Tensor, weight: Tensor | float, floor: Tensor
     ) -> None:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from pnp_ops._checks import require_count
 from pnp_ops.algorithms._base import Algorithm, Callback, Result
+from pnp_ops.algorithms._checkpoints import Keeper
 from pnp_ops.algorithms._scales import first_estimate
 from pnp_ops.networks._weights import trained_for
 
@@ -22,7 +23,12 @@ class FBP(Algorithm):
         self.window, self.options = window, options
 
     def _solve(
-        self, y: Tensor, physics: LinearPhysics, init: Tensor | None, callback: Callback
+        self,
+        y: Tensor,
+        physics: LinearPhysics,
+        init: Tensor | None,
+        callback: Callback,
+        keeper: Keeper,
     ) -> Result:
         if not hasattr(physics, "fbp"):
             raise TypeError(
@@ -39,13 +45,20 @@ class FBPUNet(Algorithm):
         nonnegative: Whether to clamp the result at zero.
     """
 
+    _footprint = (2.2, 0.0)
+
     def __init__(self, network: Network | None = None, *, nonnegative: bool = True) -> None:
         super().__init__()
         self.network = trained_for("unet", "ct") if network is None else network
         self.nonnegative = nonnegative
 
     def _solve(
-        self, y: Tensor, physics: LinearPhysics, init: Tensor | None, callback: Callback
+        self,
+        y: Tensor,
+        physics: LinearPhysics,
+        init: Tensor | None,
+        callback: Callback,
+        keeper: Keeper,
     ) -> Result:
         x = self.network(first_estimate(y, physics) if init is None else init, None)
         return Result(x.clamp_min(0) if self.nonnegative else x, physics)
@@ -62,6 +75,8 @@ class InDI(Algorithm):
         nonnegative: Whether to clamp the result at zero.
     """
 
+    _footprint = (3.2, 0.0)
+
     def __init__(
         self, network: Network | None = None, steps: int = 2, *, nonnegative: bool = True
     ) -> None:
@@ -73,7 +88,12 @@ class InDI(Algorithm):
         return self.steps
 
     def _solve(
-        self, y: Tensor, physics: LinearPhysics, init: Tensor | None, callback: Callback
+        self,
+        y: Tensor,
+        physics: LinearPhysics,
+        init: Tensor | None,
+        callback: Callback,
+        keeper: Keeper,
     ) -> Result:
         x = first_estimate(y, physics) if init is None else init
         for step in range(self.steps):

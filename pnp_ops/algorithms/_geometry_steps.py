@@ -18,6 +18,7 @@ from pnp_ops.algorithms._unknowns import (
     pixels_per_unit,
     slow_patterns,
 )
+from pnp_ops.algorithms._views import of_all_views
 from pnp_ops.physics import XRayPhysics
 
 _DIFFERENCE, _LONGEST_STEP, _LEASH = 0.5, 1.0, 0.5  # pixels
@@ -35,6 +36,8 @@ _BEYOND_CHANCE, _BLURRED_TOGETHER = 4.0, 4
 class GeometryStep:
     """Calling it with an image moves ``changes``, and returns the physics that they give."""
 
+    kept: tuple[str, ...] = ("changes", "steps", "unproven")
+
     def __init__(
         self, y: Tensor, nominal: XRayPhysics, changes: Changes, free: Sequence[str], pull: float
     ) -> None:
@@ -45,12 +48,18 @@ class GeometryStep:
         self.pulls = [
             pull * (_PULL_PER_VIEW if n in self.held else _PULL_SHARED) for n in self.names
         ]
-        self.physics, self.steps = self._physics_at(changes), 0
+        self.steps, self._latest = 0, (changes, self._physics_at(changes))
         self.unproven: list[str] = []  # per-view changes that explain no more than noise would
+
+    @property
+    def physics(self) -> XRayPhysics:
+        if self._latest[0] is not self.changes:
+            self._latest = self.changes, self._physics_at(self.changes)
+        return self._latest[1]
 
     def __call__(self, x: Tensor) -> XRayPhysics:
         self.changes = self.changes | self._following(x)
-        self.physics, self.steps = self._physics_at(self.changes), self.steps + 1
+        self.steps += 1
         return self.physics
 
     def _following(self, x: Tensor) -> Changes:
@@ -59,6 +68,11 @@ class GeometryStep:
     def _physics_at(self, changes: Changes) -> XRayPhysics:
         geometry = self.nominal.geometry
         return changed(self.nominal, at_same_magnification(changes, self.first, geometry))
+
+    def _per_view(self, a: Tensor, b: Tensor) -> Tensor:
+        """(views,): inner products in float64, on the CPU."""
+        own = (a * b).sum(-1).cpu().double().movedim(2, 0).flatten(1).sum(1)
+        return of_all_views(own, self.nominal, 0)
 
     def _derivative(self, name: str, x: Tensor) -> Tensor:
         """Of ``A x`` for each pixel of motion. All views move at once: two projections in all.
@@ -80,6 +94,8 @@ class GaussNewton(GeometryStep):
     and never over half a pixel away. It takes the place of the pull on their slow variation.
     """
 
+    kept, kept_by_view = (*GeometryStep.kept, "curvature"), ("weighted",)
+
     def __init__(
         self,
         y: Tensor,
@@ -96,13 +112,15 @@ class GaussNewton(GeometryStep):
             _PULL_SLOW * pull * (not anchor),
         )
         self.gain = ramp_gain(nominal, y)
+        self.weighted: list[Tensor] = []
+        self.curvature = torch.zeros(0)
 
     def _following(self, x: Tensor) -> Changes:
         if self.steps % _REFRESH == 0:
             self._linearise(x)
         residual = self.physics.A(x) - self.y
-        slope = torch.stack([_per_view(column, residual) for column in self.weighted], 1)
-        misfit = _per_view(residual, filtered(residual, self.gain)).sum()
+        slope = torch.stack([self._per_view(column, residual) for column in self.weighted], 1)
+        misfit = self._per_view(residual, filtered(residual, self.gain)).sum()
         following = {}
         for name, step, anchor in zip(
             self.names, self._solve(slope, misfit), self.anchors, strict=True
@@ -116,13 +134,13 @@ class GaussNewton(GeometryStep):
 
     def _linearise(self, x: Tensor) -> None:
         count = len(self.names)
-        self.weighted: list[Tensor] = []
-        self.curvature = torch.zeros(self.y.shape[2], count, count, dtype=torch.float64)
+        self.weighted, views = [], self.nominal.geometry.n_views
+        self.curvature = torch.zeros(views, count, count, dtype=torch.float64)
         for i, name in enumerate(self.names):
             column = self._derivative(name, x)
             self.weighted.append(filtered(column, self.gain))
             for j, other in enumerate(self.weighted):
-                self.curvature[:, i, j] = self.curvature[:, j, i] = _per_view(column, other)
+                self.curvature[:, i, j] = self.curvature[:, j, i] = self._per_view(column, other)
 
     def _solve(self, slope: Tensor, misfit: Tensor) -> list[Tensor]:
         """Eliminates each view's own unknowns, which leaves the shared ones and the constraints."""
@@ -163,6 +181,8 @@ class GaussNewton(GeometryStep):
 class AcceleratedGradient(GeometryStep):
     """The Cal-RED paper's Eq. 11 with Nesterov's inertia, its gradient by autograd."""
 
+    kept = (*GeometryStep.kept, "ahead", "t", "curvatures")
+
     def __init__(
         self,
         y: Tensor,
@@ -180,7 +200,7 @@ class AcceleratedGradient(GeometryStep):
         if not self.curvatures:
             for name in self.names:
                 column = self._derivative(name, x)
-                each = _per_view(column, column) * self.rates[name] ** 2
+                each = self._per_view(column, column) * self.rates[name] ** 2
                 most = each.max() if name in self.held else each.sum()
                 self.curvatures[name] = max(len(self.names) * float(most), 1e-300)
         with torch.enable_grad():
@@ -202,8 +222,3 @@ class AcceleratedGradient(GeometryStep):
 
 def _limited(step: Tensor) -> Tensor:
     return step * (_LONGEST_STEP / step.abs().max()).clamp_max(1)
-
-
-def _per_view(a: Tensor, b: Tensor) -> Tensor:
-    """(views,): inner products in float64, on the CPU."""
-    return (a * b).sum(-1).cpu().double().movedim(2, 0).flatten(1).sum(1)

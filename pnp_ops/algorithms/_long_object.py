@@ -11,6 +11,7 @@ import torch
 from deepinv.physics import LinearPhysics
 from torch import Tensor
 
+from pnp_ops.algorithms._views import of_all_views
 from pnp_ops.geometry import Grid
 from pnp_ops.physics import XRayPhysics
 
@@ -39,7 +40,9 @@ class Extension:
         travel = ((middle - pixel[..., :2]) * direction[..., :2]).sum(-1) / in_plane
         height = pixel[..., 2] + travel * slope - grid.center[0]
         rise = slope.abs() * max(grid.size[1:]) / 2
-        shadow = physics._checked(y, "y").mean(-1).flatten(0, 1).amax(0).cpu()
+        shadow = (
+            of_all_views(physics._checked(y, "y").mean(-1), physics).flatten(0, 1).amax(0).cpu()
+        )
 
         def slices(outward: Tensor) -> int:
             # Each row's highest and lowest point within the grid's circle, in slices past the end.

@@ -13,7 +13,7 @@ from pnp_ops.algorithms._base import Iterative, Run
 from pnp_ops.algorithms._consistency import doubt
 from pnp_ops.algorithms._preconditioner import lipschitz, ramp_gain
 from pnp_ops.algorithms._proximal_gradient import ProximalGradient, Settings
-from pnp_ops.algorithms._scales import noise_level, norms, per_item
+from pnp_ops.algorithms._scales import data_norms, noise_level, per_item
 from pnp_ops.physics import XRayPhysics
 from pnp_ops.priors import DenoiserPrior, LPTPrior
 from pnp_ops.priors._relaxed import RelaxedPrior
@@ -27,6 +27,7 @@ _GAMMA_RANGE = (0.02, 0.6)  # below it progress is too slow; above it the data h
 
 class _PlugAndPlay(Iterative):
     _prior_type: ClassVar[type[RelaxedPrior]]
+    _footprint = (7.2, 2.2)
     _gamma_per_noise: ClassVar[float] = 1.5
     _most_blur: ClassVar[float] = 0.0
 
@@ -102,7 +103,7 @@ class _PlugAndPlay(Iterative):
         squared_norm, scale = lipschitz(physics, start, gain), intensity(start)
         settings = replace(self._settings, gamma_growth=self.gamma_growth or _growth(physics))
         if self.gamma is None:
-            noise = noise_level(y) / (squared_norm**0.5 * scale)
+            noise = noise_level(y, physics) / (squared_norm**0.5 * scale)
             gamma = (self._gamma_per_noise * noise).clamp(*_GAMMA_RANGE)
             level = self._level(scale, _LEAST_LEVEL_PER_NOISE * noise)
             if gain is not None and (doubted := doubt(y, physics, start, gain, 1 / squared_norm)):
@@ -112,9 +113,10 @@ class _PlugAndPlay(Iterative):
                 settings = replace(settings, blur=doubted * self._most_blur)
         else:
             gamma, level = torch.full_like(scale, self.gamma), self._level(scale, None)
-        gamma = per_item(self.strength * gamma * (norms(y) > 0), start)  # an empty scan stays empty
+        gamma = gamma * (data_norms(y, physics) > 0)  # an empty scan stays empty
+        gamma = per_item(self.strength * gamma, start)
         return ProximalGradient(
-            y, start, self.prior, level, gain, 1 / squared_norm, gamma, settings
+            y, physics, start, self.prior, level, gain, 1 / squared_norm, gamma, settings
         )
 
 

@@ -7,6 +7,7 @@ from deepinv.physics import LinearPhysics
 from torch import Tensor
 
 from pnp_ops._linalg import largest_eigenvalue, seeded_noise
+from pnp_ops.algorithms._scales import slabs
 from pnp_ops.physics import XRayPhysics
 
 
@@ -25,6 +26,15 @@ def ramp_gain(physics: LinearPhysics, like: Tensor) -> Tensor | None:
 def filtered(values: Tensor, gain: Tensor | None) -> Tensor:
     if gain is None:
         return values
+    if values.requires_grad:
+        return _convolved(values, gain)
+    result = torch.empty_like(values)
+    for part, target in slabs(values, result):
+        target.copy_(_convolved(part, gain))
+    return result
+
+
+def _convolved(values: Tensor, gain: Tensor) -> Tensor:
     return torch.fft.irfft(torch.fft.rfft(values).mul_(gain), values.shape[-1])
 
 
@@ -34,7 +44,7 @@ def lipschitz(physics: LinearPhysics, x: Tensor, gain: Tensor | None) -> float:
         return physics._reachable_norm() ** 2
     norm = largest_eigenvalue(
         lambda v: physics.A_adjoint(filtered(physics.A(v), gain)),
-        seeded_noise(x) + 0.1,
+        seeded_noise(x).add_(0.1),
         tol=1e-4 if gain is None else 1e-2,
     )
     if norm == 0:

@@ -16,7 +16,7 @@ from pnp_ops._annealing import HORIZON
 from pnp_ops._blur import blurred
 from pnp_ops.algorithms._inertia import nesterov
 from pnp_ops.algorithms._preconditioner import filtered
-from pnp_ops.algorithms._scales import norms, per_item, worst_ratio
+from pnp_ops.algorithms._scales import data_norms, distances, norms, per_item, slabs, worst_ratio
 from pnp_ops.priors._relaxed import RelaxedPrior
 
 _SWINGING = -0.5  # cosine between two successive changes
@@ -43,7 +43,9 @@ class Settings:
 class _Iteration(OptimIterator):
     """One pass of the LPT paper's Algorithm 1. ``X["est"]`` is its (z, x).
 
-    ``X["caution"]`` scales γ and the inertia, and is 1 until the guard backs off.
+    ``X["caution"]`` scales γ and the inertia, and is 1 until the guard backs off. At most seven
+    volumes are alive at once, and an eighth if the guard holds an old one. None that the network
+    or a callback has seen is ever overwritten.
     """
 
     def __init__(
@@ -61,42 +63,61 @@ class _Iteration(OptimIterator):
         y: Tensor,
         physics: LinearPhysics,
     ) -> dict[str, Any]:
-        (z, x), k, t, held, move = (X[key] for key in ("est", "it", "t", "held", "move"))
+        (z, x), k = X["est"], X["it"]
         residual = physics.A(x) - y
-        gradient = physics.A_adjoint(filtered(residual, self.gain))
-        halfway = torch.add(x, gradient, alpha=-params["stepsize"], out=gradient)
-        if held is None or k % self.settings.network_every == 0:
-            if self.settings.overshoot is None:
-                shown = x
-            else:
-                shown = halfway if held is None else held.lerp(halfway, self.settings.overshoot)
-            estimate = prior.estimate(shown, self.level(k))
-            if self.settings.blur:
-                estimate = blurred(estimate, self.settings.blur)
-            if self.settings.settle and held is not None:
-                move = self._damped(estimate - held, move, k)
-                estimate = held + move
-            held = estimate
+        misfit, residual = data_norms(residual, physics), filtered(residual, self.gain)
+        halfway = physics.A_adjoint(residual)
+        del residual
+        torch.add(x, halfway, alpha=-params["stepsize"], out=halfway)
+        if X["held"] is None or k % self.settings.network_every == 0:
+            self._consult(prior, X, halfway)
         growth = 1 + (self.settings.gamma_growth - 1) * min(1, k / self.settings.horizon) ** 3
         gamma = params["lambda"] * params["stepsize"] * growth * X["caution"]
-        next_z = prior.relax(halfway, held, gamma)
-        if self.settings.nonnegative:
-            next_z.clamp_min_(0)
-        next_t, inertia = nesterov(t)
+        next_t, inertia = nesterov(X["t"])
         inertia = min(inertia, self.settings.max_inertia) * X["caution"]
-        next_x = torch.lerp(next_z, z, -inertia)
-        sizes = {"misfit": norms(residual), "change": norms(next_x - x), "gamma": gamma}
-        state = {"est": (next_z, next_x), "it": k + 1, "t": next_t, "held": held, "move": move}
-        return X | sizes | state
+        # Fresh memory costs more than this arithmetic, so z' replaces h, and x' an unseen x.
+        unseen = self.settings.nonnegative and self.settings.overshoot is not None and x is not z
+        next_x, moved = x if unseen else torch.empty_like(x), []
+        for next_z, held, old_z, old_x, target in slabs(halfway, X["held"], z, x, next_x):
+            next_z.copy_(prior.relax(next_z, held, gamma))
+            if self.settings.nonnegative:
+                next_z.clamp_min_(0)
+            ahead = torch.lerp(next_z, old_z, -inertia)
+            moved.append(norms(ahead - old_x))
+            target.copy_(ahead)
+        sizes = {"misfit": misfit, "change": norms(torch.stack(moved, 1)), "gamma": gamma}
+        return X | sizes | {"est": (halfway, next_x), "it": k + 1, "t": next_t}
+
+    def _consult(self, prior: RelaxedPrior, X: dict[str, Any], halfway: Tensor) -> None:
+        """Replaces the held estimate within ``X``, so that the old one's memory is freed."""
+        held, k, overshoot = X["held"], X["it"], self.settings.overshoot
+        if overshoot is None:
+            shown = X["est"][1]
+        else:
+            shown = halfway.clone() if held is None else held.lerp(halfway, overshoot)
+        estimate = prior.estimate(shown, self.level(k))
+        del shown
+        if self.settings.blur:
+            sharp, estimate = estimate, torch.empty_like(estimate)
+            for part, target in slabs(sharp, estimate) if sharp.ndim == 5 else [(sharp, estimate)]:
+                target.copy_(blurred(part, self.settings.blur))
+            del sharp, part
+        if self.settings.settle and held is not None:
+            move = estimate - held
+            del estimate
+            X["move"] = self._damped(move, X["move"], k)
+            estimate = held + X["move"]
+        X["held"] = estimate
 
     def _damped(self, move: Tensor, last: Tensor | None, k: int) -> Tensor:
         """A change of the estimate: less of it if it undoes the last one, or comes late."""
         if last is not None:
-            cosine = (move * last).flatten(1).sum(1) / (norms(move) * norms(last))
+            product = sum((a * b).flatten(1).sum(1) for a, b in slabs(move, last))
+            cosine = product / (norms(move) * norms(last))
             move *= per_item(torch.where(cosine < _SWINGING, 0.5, 1.0), move)
         late = (k - self.settings.horizon) / self.settings.network_every
         # These shares have a finite sum, so the iteration converges for any bounded network.
-        return move if late < 0 else move / (2 + late) ** 2
+        return move if late < 0 else move.div_((2 + late) ** 2)
 
 
 class _Guard:
@@ -105,13 +126,14 @@ class _Guard:
     GROWTH, SLOW_GROWTH, RETRIES = 3.0, 1.3, 3
     LARGE = 0.05  # of the image's size
     FLOOR = 5e-3  # of the image's size; growth below this is of no consequence
+    kept = ("marker", "best", "least", "retries")
 
     def __init__(self, start: Tensor, period: int) -> None:
         self.period, self.size = period, norms(start)
         self.marker, self.best, self.least, self.retries = start, start, math.inf, 0
 
     def diverging(self, z: Tensor) -> bool:
-        moved = worst_ratio(norms(z - self.marker), self.size)
+        moved = worst_ratio(distances(z, self.marker), self.size)
         self.marker = z
         if moved < self.least:
             self.best, self.least = z, moved
@@ -125,10 +147,12 @@ class ProximalGradient:
     """One reconstruction, stepped through deepinv's optimiser."""
 
     state: dict[str, Any]
+    kept = ("x", "state", "guard")
 
     def __init__(
         self,
         y: Tensor,
+        physics: LinearPhysics,
         start: Tensor,
         prior: RelaxedPrior,
         level: Callable[[int], Any],
@@ -137,7 +161,7 @@ class ProximalGradient:
         gamma: Tensor,
         settings: Settings,
     ) -> None:
-        self.y, self.settings, self.sizes = y, settings, (norms(y), norms(start))
+        self.y, self.settings, self.sizes = y, settings, (data_norms(y, physics), norms(start))
         self.window, self.gave_up = settings.network_every, False
         period = settings.network_every * math.ceil(10 / settings.network_every)
         self.guard = _Guard(start, period) if settings.guard else None

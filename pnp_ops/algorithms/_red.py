@@ -13,6 +13,7 @@ from pnp_ops.algorithms._calibration import Calibrated
 from pnp_ops.algorithms._plug_and_play import PnP
 from pnp_ops.algorithms._preconditioner import lipschitz, ramp_gain
 from pnp_ops.algorithms._proximal_gradient import ProximalGradient, Settings
+from pnp_ops.physics import XRayPhysics
 from pnp_ops.priors import DenoiserPrior
 
 
@@ -77,6 +78,8 @@ class LeastSquares(Iterative):
         precondition: Whether to weight CT data by a ramp filter, which converges much sooner.
     """
 
+    _footprint = (6.1, 2.2)
+
     def __init__(
         self,
         *,
@@ -89,8 +92,13 @@ class LeastSquares(Iterative):
         super().__init__(max_iter, tol, long_object)
         self._settings = Settings(1.0, nonnegative, 1, False, precondition, None)
 
+    def _suited(self, physics: LinearPhysics, y: Tensor) -> LinearPhysics:
+        # With no prior to hold it, the iteration amplifies any mismatch.
+        ours = isinstance(physics, XRayPhysics)
+        return physics._with_exact_transpose(y, "LeastSquares") if ours else physics
+
     def _begin(self, y: Tensor, physics: LinearPhysics, start: Tensor) -> Run:
         gain = ramp_gain(physics, y) if self._settings.precondition else None
         step, none = 1 / lipschitz(physics, start, gain), DenoiserPrior(lambda x, level: x)
         gamma = torch.zeros(()).to(start.real)
-        return ProximalGradient(y, start, none, float, gain, step, gamma, self._settings)
+        return ProximalGradient(y, physics, start, none, float, gain, step, gamma, self._settings)

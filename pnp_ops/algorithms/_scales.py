@@ -4,6 +4,7 @@ Each batch item gets its own.
 """
 
 import math
+from collections.abc import Iterator
 
 import torch
 from deepinv.physics import LinearPhysics
@@ -11,9 +12,11 @@ from torch import Tensor
 from torch.nn import functional
 
 from pnp_ops._linalg import seeded_noise
+from pnp_ops.algorithms._views import ranks_of, sampled_rows
 from pnp_ops.physics import XRayPhysics
 
 _MOST_ROWS = 4096
+_SLAB = 1 << 20  # values
 _SPREAD = 4  # pixels over which noise may be correlated
 _FAINT_MATTER = 0.4  # what matter that passes for air may add to that correlation
 _AIR, _FEWEST_IN_AIR = 0.3, 100  # of the mean reading, and readings
@@ -31,6 +34,23 @@ def norms(tensor: Tensor) -> Tensor:
     return torch.linalg.vector_norm(rows.reshape(len(tensor), -1), dim=1)
 
 
+def data_norms(values: Tensor, physics: LinearPhysics) -> Tensor:
+    """:func:`norms` of measurements, over the views of all ranks."""
+    ranks, own = ranks_of(physics), norms(values)
+    return norms(ranks._gathered(own[:, None], ranks.size, 1)) if ranks.size > 1 else own
+
+
+def slabs(*tensors: Tensor) -> Iterator[tuple[Tensor, ...]]:
+    """Matching parts along the third axis, small enough that their temporaries do not count."""
+    step = max(1, _SLAB * tensors[0].shape[2] // tensors[0].numel()) if tensors[0].ndim > 3 else 0
+    return zip(*(t.split(step, 2) if step else [t] for t in tensors), strict=True)
+
+
+def distances(a: Tensor, b: Tensor) -> Tensor:
+    """``norms(a - b)`` without a third volume."""
+    return norms(torch.stack([norms(one - other) for one, other in slabs(a, b)], 1))
+
+
 def worst_ratio(top: Tensor, bottom: Tensor) -> float:
     return float(torch.where(top == 0, 0, top / bottom).max())
 
@@ -46,18 +66,17 @@ def first_estimate(y: Tensor, physics: LinearPhysics) -> Tensor:
 def column_norm(physics: LinearPhysics, x: Tensor) -> float:
     """RMS length of a column of A: how strongly the data respond to one voxel."""
     noise = seeded_noise(x[:1])
-    return float(norms(physics.A(noise))[0] / norms(noise)[0])
+    return float(data_norms(physics.A(noise), physics)[0] / norms(noise)[0])
 
 
-def noise_level(y: Tensor) -> Tensor:
+def noise_level(y: Tensor, physics: LinearPhysics | None = None) -> Tensor:
     """(B,): the measurements' standard deviation where there is signal, plus the model's error.
 
     Fourth differences along the last axis cancel what is smooth; their median ignores edges.
     """
     levels = []
     for item in y.abs() if y.is_complex() else y:
-        rows = item.reshape(-1, item.shape[-1])
-        rows = rows[torch.linspace(0, len(rows) - 1, min(len(rows), _MOST_ROWS)).long()]
+        rows = sampled_rows(item, physics, _MOST_ROWS)
         signal = rows.abs() >= 0.5 * rows.abs().mean()
         deviation = _deviation(rows, signal[:, 2:-2]) * _correlation(rows)
         levels.append(torch.hypot(deviation, _MODEL_ERROR * rows[signal].abs().mean()))

@@ -1,3 +1,4 @@
+import warnings
 from collections.abc import Iterator
 
 import torch
@@ -10,6 +11,7 @@ from pnp_ops.algorithms._base import Iterative, Run
 from pnp_ops.algorithms._preconditioner import filtered, lipschitz, ramp_gain
 from pnp_ops.algorithms._scales import (
     column_norm,
+    data_norms,
     noise_level,
     norms,
     per_item,
@@ -38,6 +40,8 @@ class TV(Iterative):
             extra slices are reconstructed and then dropped. By default the data decide.
     """
 
+    _footprint = (6.2, 3.2)
+
     def __init__(
         self,
         strength: float = 1.0,
@@ -51,8 +55,20 @@ class TV(Iterative):
         self.strength = require_positive(strength, "strength")
         self.nonnegative = nonnegative
 
+    def _suited(self, physics: LinearPhysics, y: Tensor) -> LinearPhysics:
+        if (
+            isinstance(physics, XRayPhysics)
+            and not (used := physics._capabilities(y)).exact_transpose
+        ):
+            warnings.warn(
+                f"The transpose of {used.name} is not exact, so TV settles near its minimum, not "
+                "at it. The back ends 'native' and 'torch' are exact.",
+                stacklevel=2,
+            )
+        return physics
+
     def _begin(self, y: Tensor, physics: LinearPhysics, start: Tensor) -> Run:
-        weight = _WEIGHT * self.strength * noise_level(y) * column_norm(physics, start)
+        weight = _WEIGHT * self.strength * noise_level(y, physics) * column_norm(physics, start)
         return _ChambollePock(y, physics, start, weight, self.nonnegative)
 
 
@@ -70,12 +86,16 @@ class CoarseTV(Iterative):
 
 class _ChambollePock:
     window, gave_up = 3, False
+    kept, kept_by_view = ("x", "ahead", "edge_dual"), ("data_dual",)
 
     def __init__(
         self, y: Tensor, physics: LinearPhysics, start: Tensor, weight: Tensor, nonnegative: bool
     ) -> None:
         self.y, self.nonnegative, self.weight = y, nonnegative, per_item(weight, start)
-        self.sizes = norms(y), norms(start)
+        self.sizes = data_norms(y, physics), norms(start)
+        # As the metric of the data's dual step the ramp speeds things up, and moves no minimiser.
+        self.metric = ramp_gain(physics, y)
+        data_norm = lipschitz(physics, start, self.metric)  # before the duals take their memory
         tau = _PRIMAL_STEP * intensity(start) / weight
         self.x = start.clamp_min_(0) if nonnegative else start
         self.ahead = self.x.clone()
@@ -85,11 +105,8 @@ class _ChambollePock:
         self.axis_weights = [min(spacing) / size for size in spacing]
         self.data_dual = torch.zeros_like(y)
         # The dual of TV over λ, which lies in the unit ball.
-        self.edge_dual = start.new_zeros(len(spacing), *start.shape)
+        self.edge_dual = [torch.zeros_like(start) for _ in spacing]
 
-        # As the metric of the data's dual step the ramp speeds things up, and moves no minimiser.
-        self.metric = ramp_gain(physics, y)
-        data_norm = lipschitz(physics, start, self.metric)
         # The two dual steps share the bound τ |Σ^½ K|² < 1. What they leave covers the rough norm.
         self.tau = per_item(tau, start)
         self.sigma = per_item(0.45 / (tau * data_norm), y)
@@ -97,7 +114,9 @@ class _ChambollePock:
 
     def step(self, physics: LinearPhysics) -> dict[str, float]:
         residual = physics.A(self.ahead) - self.y
+        misfit = worst_ratio(data_norms(residual, physics), self.sizes[0])
         self._ascend_data(residual)
+        del residual
         self._ascend_edges()
         descent = physics.A_adjoint(self.data_dual)
         for dual, weight, lower, upper in self._axes():
@@ -109,7 +128,7 @@ class _ChambollePock:
             following.clamp_min_(0)
         change = torch.sub(following, self.x, out=self.x)
         record = {
-            "misfit": worst_ratio(norms(residual), self.sizes[0]),
+            "misfit": misfit,
             "change": worst_ratio(norms(change), self.sizes[1]),
             "weight": float(self.weight.max()),
         }
@@ -126,7 +145,7 @@ class _ChambollePock:
             self.data_dual = (self.data_dual + self.sigma * residual) / (1 + self.sigma)
         else:
             step = self.sigma * self.metric
-            self.data_dual += filtered(residual - self.data_dual, step / (1 + step))
+            self.data_dual += filtered(residual.sub_(self.data_dual), step / (1 + step))
 
     def _ascend_edges(self) -> None:
         for dual, weight, lower, upper in self._axes():
@@ -135,4 +154,6 @@ class _ChambollePock:
         length = torch.mul(self.edge_dual[0], self.edge_dual[0], out=self.ahead)
         for dual in self.edge_dual[1:]:
             length.addcmul_(dual, dual)
-        self.edge_dual.mul_(length.clamp_min_(1).rsqrt_())
+        length.clamp_min_(1).rsqrt_()
+        for dual in self.edge_dual:
+            dual.mul_(length)

@@ -14,7 +14,7 @@ from pnp_ops.algorithms._calibration import Calibrated
 from pnp_ops.algorithms._direct import Network
 from pnp_ops.algorithms._inertia import nesterov
 from pnp_ops.algorithms._preconditioner import filtered, lipschitz, ramp_gain
-from pnp_ops.algorithms._scales import noise_level, norms, worst_ratio
+from pnp_ops.algorithms._scales import data_norms, noise_level, norms, worst_ratio
 from pnp_ops.networks._weights import trained_for
 
 # Trained weights belong to these values.
@@ -25,13 +25,14 @@ class UnfoldedRun:
     """Differentiable in the network's weights, so that training takes the very same steps."""
 
     window, gave_up = 1, False
+    kept = ("x", "ahead", "done", "t")
 
     def __init__(self, network: Network, y: Tensor, physics: LinearPhysics, start: Tensor) -> None:
         self.network, self.y, self.x, self.ahead = network, y, start, start
         self.gain, self.scale, self.done = ramp_gain(physics, y), intensity(start), 0
         self.squared_norm, self.t = lipschitz(physics, start, self.gain), 1.0
-        self.noise = noise_level(y) / self.squared_norm**0.5
-        self.sizes = norms(y), norms(start)
+        self.noise = noise_level(y, physics) / self.squared_norm**0.5
+        self.sizes = data_norms(y, physics), norms(start)
 
     def step(self, physics: LinearPhysics) -> dict[str, float]:
         layer, (first, last) = self.done % LAYERS, _LEVELS
@@ -46,7 +47,7 @@ class UnfoldedRun:
         change = x - self.x
         self.x, self.ahead, self.done = x, x + inertia * change, self.done + 1
         return {
-            "misfit": worst_ratio(norms(residual.detach()), self.sizes[0]),
+            "misfit": worst_ratio(data_norms(residual.detach(), physics), self.sizes[0]),
             "change": worst_ratio(norms(change.detach()), self.sizes[1]),
         }
 
@@ -60,6 +61,8 @@ class URED(Iterative):
         passes: How often the eight are run. More than one gives calibration time to converge.
         long_object: As for :class:`TV`.
     """
+
+    _footprint = (8.1, 2.2)
 
     def __init__(
         self, network: Network | None = None, *, passes: int = 1, long_object: bool | None = None

@@ -1,1 +1,7 @@
 """Line integrals and their transposes. Users choose one by name: ``ConeBeam(..., backend=)``."""
+
+from pnp_ops.backends._astra_geometry import from_astra, to_astra
+from pnp_ops.backends._interface import Capabilities
+from pnp_ops.backends._tigre_geometry import from_tigre, to_tigre
+
+__all__ = ["Capabilities", "from_astra", "from_tigre", "to_astra", "to_tigre"]

@@ -5,11 +5,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pnp_ops.backends._interface import AnyLayout, Backend, Layout
+from pnp_ops.backends._interface import AnyLayout, Backend, Layout, Projector
 
 
 def apply(
-    tensor: Tensor, frames: Tensor, layout: AnyLayout, backend: Backend, *, transpose: bool
+    tensor: Tensor, frames: Tensor, layout: AnyLayout, backend: Projector, *, transpose: bool
 ) -> Tensor:
     return _Projection.apply(tensor, frames, layout, backend, transpose)
 
@@ -17,7 +17,7 @@ def apply(
 class _Projection(torch.autograd.Function):
     @staticmethod
     def forward(
-        tensor: Tensor, frames: Tensor, layout: AnyLayout, backend: Backend, transpose: bool
+        tensor: Tensor, frames: Tensor, layout: AnyLayout, backend: Projector, transpose: bool
     ) -> Tensor:
         with torch.autocast(tensor.device.type, enabled=False):
             return (backend.backproject if transpose else backend.project)(tensor, frames, layout)

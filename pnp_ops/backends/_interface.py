@@ -1,7 +1,7 @@
 """What a back end is given and what it provides."""
 
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
@@ -112,14 +112,36 @@ class LineLayout:
 AnyLayout = Layout | LineLayout
 
 
-class Backend(Protocol):
+@dataclass(frozen=True)
+class Capabilities:
+    """What a back end declares of itself.
+
+    Attributes:
+        name: As for ``backend=``.
+        exact_transpose: Whether ``<A x, y> = <x, Aᵀ y>`` up to rounding.
+        geometry_gradients: Whether it differentiates in the per-view vectors.
+    """
+
+    name: str
+    exact_transpose: bool = True
+    geometry_gradients: bool = True
+
+
+class Projector(Protocol):
     """Volumes are (N, z, y, x), projections (N, views, rows, columns), frames (views, 4, 3)."""
 
-    def project(self, volumes: Tensor, frames: Tensor, layout: AnyLayout) -> Tensor:
+    @property
+    def capabilities(self) -> Capabilities: ...
+
+    def project(self, volumes: Tensor, frames: Tensor, layout: Any) -> Tensor:
         """Line integrals."""
 
-    def backproject(self, projections: Tensor, frames: Tensor, layout: AnyLayout) -> Tensor:
-        """The transpose of :meth:`project`."""
+    def backproject(self, projections: Tensor, frames: Tensor, layout: Any) -> Tensor:
+        """The transpose of :meth:`project`, or nearly."""
+
+
+class Backend(Projector, Protocol):
+    """One of ours: a projector for both kinds of layout, with what calibration and FDK need."""
 
     def frame_gradient(
         self, volumes: Tensor, projections: Tensor, frames: Tensor, layout: Layout

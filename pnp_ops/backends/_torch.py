@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import grid_sample
 
-from pnp_ops.backends._interface import AnyLayout, Layout
+from pnp_ops.backends._interface import AnyLayout, Capabilities, Layout
 
 # Ties, as at 45°, go to x and then y whatever the rounding. Same rule as the native back end.
 _AXIS_PREFERENCE = (1 - 2e-6, 1 - 1e-6, 1.0)
@@ -67,6 +67,7 @@ class TorchBackend:
     """Runs on any device, in float32 or float64, about ``chunk_samples`` interpolations at once."""
 
     chunk_samples: int = 1 << 20
+    capabilities = Capabilities("torch")
 
     def project(self, volumes: Tensor, frames: Tensor, layout: AnyLayout) -> Tensor:
         rays = layout.rays(frames).to(_geometry_device(volumes))

@@ -3,6 +3,7 @@
 from pnp_ops.networks._deq import DEQ
 from pnp_ops.networks._dncnn import DnCNN
 from pnp_ops.networks._drunet import DRUNet
+from pnp_ops.networks._execution import running
 from pnp_ops.networks._jacobian import jacobian_norm
 from pnp_ops.networks._primal_dual import UnfoldedPrimalDual
 from pnp_ops.networks._spectral import SpectralDnCNN
@@ -18,5 +19,6 @@ __all__ = [
     "UnfoldedPrimalDual",
     "jacobian_norm",
     "load_weights",
+    "running",
     "save_weights",
 ]

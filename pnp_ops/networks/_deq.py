@@ -4,7 +4,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
-from pnp_ops._condat_vu import CondatVu, State
+from pnp_ops._condat_vu import CondatVu, Follower, State
 from pnp_ops._linalg import anderson
 from pnp_ops.networks._adaptive import Filters, WeightMap, difference_filters
 from pnp_ops.networks._drunet import DRUNet, mirror_averaged
@@ -118,9 +118,11 @@ class DEQ(VolumeNetwork):
 
     def _tracking(self, guide: Tensor, gamma: float) -> Tracker:
         solver = self._penalty(self._as_batch(guide), gamma)[0]
-        follow = solver.tracking(_FIRST_CALL, _LATER_CALLS)
+        follow = Follower(solver, _FIRST_CALL, _LATER_CALLS)
         start = guide if solver.centre is None else solver.centre.reshape(guide.shape).to(guide)
-        return Tracker(lambda x: follow(self._as_batch(x)).reshape(x.shape).to(x.dtype), start)
+        return Tracker(
+            lambda x: follow(self._as_batch(x)).reshape(x.shape).to(x.dtype), start, follow
+        )
 
     def _pulled_back(self, solver: CondatVu, free: State, by_x: Tensor) -> State:
         """Solves ``g = Jᵀ g + (by_x, 0)``, with J the Jacobian of one step at the solution.

@@ -2,6 +2,7 @@ import torch
 from torch import Tensor, nn
 
 from pnp_ops._checks import require_count
+from pnp_ops.networks._execution import current_execution
 from pnp_ops.networks._slices import SliceNetwork
 
 
@@ -24,6 +25,7 @@ class DnCNN(SliceNetwork):
         if require_count(layers, "layers") < 2:
             raise ValueError("A DnCNN needs at least two layers.")
         self.architecture = {"layers": layers, "channels": require_count(channels, "channels")}
+        self._bytes_per_pixel = 4 * 4 * channels
         self.body = nn.Sequential()
         for inputs in [2] + [channels] * (layers - 2):
             convolution = nn.Conv2d(inputs, channels, 3, padding=1, bias=False)
@@ -36,4 +38,6 @@ class DnCNN(SliceNetwork):
 
     def _restore(self, stacks: Tensor, levels: Tensor, scales: Tensor | float = 1.0) -> Tensor:
         features = torch.cat([stacks, levels[:, None, None, None].expand_as(stacks)], 1)
-        return stacks - self.head(self.body(features.contiguous(memory_format=torch.channels_last)))
+        with current_execution().precision(features.device):
+            noise = self.head(self.body(features.contiguous(memory_format=torch.channels_last)))
+        return stacks - noise

@@ -8,14 +8,14 @@ from torch import Tensor, nn
 
 from pnp_ops._annealing import HORIZON
 from pnp_ops._intensity import intensity
-
-_CPU_PIXELS, _GPU_PIXELS = 1 << 16, 1 << 22  # per pass: within the cache, or enough to be busy
+from pnp_ops.networks._execution import current_execution
 
 
 class SliceNetwork(Denoiser):
     architecture: dict[str, Any]  # the arguments that build it again
     conditioning: str
     context: int
+    _bytes_per_pixel = 1024  # that a pass holds at its peak
     annealing = False
     head: nn.Conv2d
 
@@ -35,13 +35,16 @@ class SliceNetwork(Denoiser):
         levels = self._levels(sigma, x)
         scales = intensity(x).to(levels) if self.annealing else torch.ones_like(levels)
         levels, scales = (v.repeat_interleave(x.shape[1] * depth) for v in (levels, scales))
-        pixels = _CPU_PIXELS if x.device.type == "cpu" else _GPU_PIXELS
-        restored = torch.empty_like(slices)
-        for chosen in torch.arange(len(slices)).split(max(1, pixels // slices[0].numel())):
+        execution = current_execution()
+        ranks, restored = execution.ranks, slices.new_empty(slices.shape)
+        at_once = max(1, execution.pixels(x.device, self._bytes_per_pixel) // slices[0].numel())
+        own = torch.arange(len(slices)).tensor_split(ranks.size)[ranks.rank]
+        for chosen in own.split(at_once) if len(own) else ():
             stacks = slices[neighbours(chosen, depth, self.context)].to(self.head.weight.dtype)
-            restored[chosen] = self._restore(stacks, levels[chosen], scales[chosen])[:, 0].to(
-                x.dtype
-            )
+            answers = self._restore(stacks, levels[chosen], scales[chosen])
+            restored[chosen] = answers[:, 0].to(x.dtype)
+        for rank, slab in enumerate(restored.tensor_split(ranks.size)):
+            ranks._from(rank, slab)
         return restored.reshape(x.shape)
 
     def _restore(self, stacks: Tensor, levels: Tensor, scales: Tensor | float = 1.0) -> Tensor:

@@ -9,6 +9,7 @@ from torch.nn import functional
 
 from pnp_ops._annealing import HORIZON, annealed
 from pnp_ops._checks import require_choice
+from pnp_ops.networks._execution import current_execution
 from pnp_ops.networks._slices import SliceNetwork
 
 _PRESETS: dict[str, dict[str, Any]] = {
@@ -81,6 +82,7 @@ class ResidualUNet(SliceNetwork):
             "annealing": annealing,
         }
 
+        self._bytes_per_pixel = 4 * 8 * encoder[0]
         embedded = embedding if conditioning in ("step", "time") else 0
         self.embed = nn.Sequential(nn.Linear(8, embedded), nn.SiLU()) if embedded else None
         inputs = 2 * context + 2 + (conditioning == "noise" or self.annealing)
@@ -126,8 +128,9 @@ class ResidualUNet(SliceNetwork):
         block = 2 ** len(self.down)
         if height % block or width % block:
             features = functional.pad(features, (0, -width % block, 0, -height % block))
-        correction = self._unet(features.contiguous(memory_format=torch.channels_last), levels)
-        return middle + correction[..., :height, :width] * (_OUTPUT_GAIN * scale)
+        with current_execution().precision(features.device):
+            correction = self._unet(features.contiguous(memory_format=torch.channels_last), levels)
+        return middle + correction[..., :height, :width].to(middle) * (_OUTPUT_GAIN * scale)
 
     def _unet(self, features: Tensor, levels: Tensor) -> Tensor:
         code = None

@@ -16,6 +16,7 @@ class Tracker(NamedTuple):
 
     apply: Callable[[Tensor], Tensor]
     start: Tensor
+    memory: object = None  # what it carries from call to call, for a checkpoint
 
 
 class VolumeNetwork(nn.Module):

@@ -31,7 +31,7 @@ _FAMILIES = {"lpt-jacobian": "lpt", "pnp-jacobian": "pnp", "dncnn": "pnp"}
 def _checksum(tensors: Mapping[str, Tensor]) -> str:
     digest = hashlib.sha256()
     for name in sorted(tensors):
-        digest.update(tensors[name].detach().cpu().contiguous().numpy().tobytes())
+        digest.update(tensors[name].detach().cpu().flatten().view(torch.uint8).numpy().data)
     return digest.hexdigest()
 
 

@@ -13,7 +13,7 @@ from pnp_ops._checks import require_count, require_non_negative, require_real_te
 from pnp_ops._linalg import largest_eigenvalue
 from pnp_ops.backends import _autograd
 from pnp_ops.backends._interface import LineLayout
-from pnp_ops.backends._selection import require_backend, select
+from pnp_ops.backends._selection import require_backend, select_own
 from pnp_ops.geometry import Grid, PETScanner
 from pnp_ops.geometry._pet import PlaneRun
 
@@ -107,7 +107,7 @@ class EmissionPhysics(LinearPhysics):
     def _integrals(self, x: Tensor) -> Tensor:
         layout = self._layout()
         inside = x if self._in_ring is None else x * self._in_ring.to(x)
-        volumes, backend = inside.reshape(-1, *layout.grid.shape), select(self.backend, x)
+        volumes, backend = inside.reshape(-1, *layout.grid.shape), select_own(self.backend, x)
         parts = [
             _autograd.apply(volumes, self._ends[lines], layout, backend, transpose=False)
             for lines in self._chunks()
@@ -117,7 +117,7 @@ class EmissionPhysics(LinearPhysics):
         )
 
     def _spread(self, y: Tensor) -> Tensor:
-        layout, backend = self._layout(), select(self.backend, y)
+        layout, backend = self._layout(), select_own(self.backend, y)
         values = y.reshape(math.prod(y.shape[:2]), len(self._ends), layout.rows, 1)
         parts = (
             _autograd.apply(values[:, lines], self._ends[lines], layout, backend, transpose=True)

@@ -12,6 +12,8 @@ import torch
 from torch import Tensor
 
 from pnp_ops.backends._interface import Backend, Layout
+from pnp_ops.distributed import Ranks
+from pnp_ops.distributed._autograd import summed
 from pnp_ops.geometry import Geometry, Grid
 from pnp_ops.physics._coverage import helix_weights, ray_weights
 from pnp_ops.physics._ramp import ramp_matrix
@@ -28,8 +30,9 @@ def filtered_backprojection(
     window: str,
     cutoff: float,
     padding: float,
+    ranks: Ranks,
 ) -> Tensor:
-    """From (N, views, rows, columns) to (N, z, y, x)."""
+    """From this rank's share of (N, views, rows, columns) to the whole (N, z, y, x)."""
     frames = geometry._frames.detach()
     shape = geometry.detector_shape
     if frames[:, 2, 2].abs().mean() > frames[:, 3, 2].abs().mean():
@@ -57,17 +60,18 @@ def filtered_backprojection(
     volumes = y.new_zeros(len(y), *layout.grid.shape)
     seen = y.new_zeros(1, *layout.grid.shape) if helical else None
     step = max(1, _CHUNK_PIXELS // (len(y) * layout.rows * layout.columns))
-    for first in range(0, geometry.n_views, step):
-        views = slice(first, first + step)
-        filtered = _weighted(y[:, views], geometry.subset(views), shares[views]) @ ramp
+    own = torch.arange(geometry.n_views)[ranks.share]
+    for images, views in zip(y.split(step, 1), own.split(step), strict=True):
+        filtered = _weighted(images, geometry.subset(views), shares[views]) @ ramp
         if any(row_margins):
             filtered = torch.nn.functional.pad(filtered, (0, 0, *row_margins), mode="replicate")
         backend.add_voxel_driven(volumes, filtered, widened._frames[views], layout, weighted=True)
         if seen is not None:
             angles = shares[None, views, None].to(y).expand(1, *filtered.shape[1:])
             backend.add_voxel_driven(seen, angles, widened._frames[views], layout, weighted=False)
+    volumes = summed(volumes, ranks)
     # On a helix each voxel is seen over an arc of its own, where half a turn is due.
-    return volumes if seen is None else volumes / (seen / math.pi).clamp_min(1)
+    return volumes if seen is None else volumes / ranks._sum(seen).div_(math.pi).clamp_min_(1)
 
 
 def _is_helical(geometry: Geometry) -> bool:

@@ -1,4 +1,5 @@
 import math
+import warnings
 from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
@@ -14,9 +15,11 @@ from pnp_ops._checks import (
 )
 from pnp_ops._linalg import largest_eigenvalue
 from pnp_ops._modules import shallow_copy
-from pnp_ops.backends import _autograd
+from pnp_ops.backends import Capabilities, _autograd
 from pnp_ops.backends._interface import Layout
-from pnp_ops.backends._selection import require_backend, select
+from pnp_ops.backends._selection import require_backend, select, select_own
+from pnp_ops.distributed._autograd import handed_out, summed
+from pnp_ops.distributed._ranks import ALONE, Ranks
 from pnp_ops.geometry import ConeGeometry, FanGeometry, Geometry, Grid
 from pnp_ops.geometry._base import Views
 from pnp_ops.physics._fbp import filtered_backprojection
@@ -33,14 +36,16 @@ class XRayPhysics(LinearPhysics):
     Args:
         grid: The voxels.
         geometry: The rays.
-        backend: ``"native"`` (C++, on the CPU), ``"torch"`` (any device), or ``"auto"`` for the
-            best that suits the tensor. float64 always runs on ``"torch"``.
+        backend: ``"native"`` (C++, on the CPU), ``"torch"`` (any device), ``"astra"``,
+            ``"tigre"``, or ``"auto"`` for the best that suits the tensor. float64 always runs on
+            ``"torch"``. The transposes of ASTRA's and TIGRE's GPU projectors are not exact.
         normalize: Divide ``A`` and its transpose by the operator's norm at construction.
         noise_model: Applied when the physics itself is called.
         device: As for any deepinv physics; the work is done where the input lies.
     """
 
     _geometry_type: ClassVar[type[Geometry]] = Geometry
+    _ranks = ALONE  # a default, for a physics that was pickled without it
     _known_norm: tuple[Geometry, float] | None  # squared, and the geometry that it is of
 
     def __init__(
@@ -55,9 +60,9 @@ class XRayPhysics(LinearPhysics):
     ) -> None:
         noise = ZeroNoise() if noise_model is None else noise_model
         super().__init__(noise_model=noise, device=device)
-        self.backend = require_backend(backend)
         self._gain = 1.0
         self._describe(grid, geometry)
+        self.backend = require_backend(backend, Layout.of(grid, geometry))
         if normalize:
             self._gain = 1 / self._reachable_norm()
 
@@ -99,13 +104,14 @@ class XRayPhysics(LinearPhysics):
         tracked = values.requires_grad and torch.is_grad_enabled()
         with torch.autocast(values.device.type, enabled=False):
             volumes = filtered_backprojection(
-                values.reshape(-1, geometry.n_views, *geometry._rows_columns),
+                values.reshape(-1, values.shape[2], *geometry._rows_columns),
                 self.grid,
                 geometry,
-                select("torch" if tracked else self.backend, values),
+                select_own("torch" if tracked else self.backend, values),
                 window=require_choice(window, WINDOWS, "window"),
                 cutoff=require_positive(cutoff, "cutoff"),
                 padding=require_non_negative(padding, "padding"),
+                ranks=self._ranks,
             )
         volumes = volumes.reshape(*y.shape[:2], *self.grid.shape)
         return volumes if self._gain == 1 else volumes / self._gain
@@ -134,22 +140,42 @@ class XRayPhysics(LinearPhysics):
         """deepinv's least squares, or with ``fbp=True`` :meth:`fbp`."""
         if fbp:
             return self.fbp(y, *args, **kwargs)
-        return self._at_unit_scale(
+        return self._with_exact_transpose(y, "Least squares")._at_unit_scale(
             y, lambda unit, data, _: LinearPhysics.A_dagger(unit, data, *args, **kwargs)
         )
 
     def prox_l2(self, z: Any, y: Tensor, gamma: Any, *args: Any, **kwargs: Any) -> Tensor:
         """``argmin_x  gamma / 2 * |A x - y|² + 1 / 2 * |x - z|²``, by deepinv's solvers."""
-        weight = gamma * self._reachable_norm() ** 2
-        return self._at_unit_scale(
+        exact = self._with_exact_transpose(y, "Least squares")
+        weight = gamma * exact._reachable_norm() ** 2
+        return exact._at_unit_scale(
             y,
             lambda unit, data, size: LinearPhysics.prox_l2(
                 unit, None if z is None else z / size, data, weight, *args, **kwargs
             ),
         )
 
+    def capabilities(self, device: torch.device | str = "cpu") -> Capabilities:
+        """Of the back end that projects a float32 tensor on this device."""
+        return self._capabilities(torch.empty(0, device=device))
+
+    def shard(self, ranks: Ranks) -> Self:
+        """The physics of ``y[:, :, ranks.share]``, for ranks that all make the same calls.
+
+        Each holds the whole image. ``A`` gives its own views; ``A_adjoint`` and ``fbp`` take
+        those, and add up over the ranks. ``geometry`` stays that of all views.
+        """
+        if ranks.size > self.geometry.n_views:
+            raise ValueError(
+                f"{ranks.size} ranks cannot share {self.geometry.n_views} views. Start fewer."
+            )
+        other = shallow_copy(self)
+        other._ranks = ranks
+        return other
+
     def subset(self, views: Views) -> Self:
         """The physics of ``y[:, :, views]``."""
+        self._require_whole("A subset")
         return self.replace(geometry=self.geometry.subset(views))
 
     def replace(self, *, grid: Grid | None = None, geometry: Geometry | None = None) -> Self:
@@ -192,28 +218,57 @@ class XRayPhysics(LinearPhysics):
 
     def _at_unit_scale(self, y: Tensor, solve: Callable[[Self, Tensor, float], Tensor]) -> Tensor:
         """deepinv's solvers hold absolute tolerances, so they get a problem of size 1."""
+        self._require_whole("deepinv's least squares")
         norm = self._reachable_norm()
         peak = float(y.detach().abs().max()) or norm
         size = peak / norm
         return solve(self._scaled(self._gain / norm), y / peak, size) * size
 
+    def _require_whole(self, work: str) -> None:
+        if self._ranks.size > 1:
+            raise ValueError(f"{work} needs the physics of all views, not one rank's shard.")
+
+    def _capabilities(self, like: Tensor) -> Capabilities:
+        return select(self.backend, like, Layout.of(self.grid, self._geometry)).capabilities
+
+    def _with_exact_transpose(self, like: Tensor, work: str) -> Self:
+        if self._capabilities(like).exact_transpose:
+            return self
+        other = shallow_copy(self)
+        other.backend = self._stand_in(like, f"{work} needs an exact transpose")
+        other._known_norm = None
+        return other
+
+    def _stand_in(self, like: Tensor, need: str) -> str:
+        """One of our own back ends. A user who named another is told."""
+        name = select_own(self.backend, like).capabilities.name
+        if self.backend != "auto":
+            warnings.warn(f"{need}, which {self.backend} lacks. Using {name}.", stacklevel=2)
+        return name
+
     def _checked(self, tensor: Tensor, name: str) -> Tensor:
-        shape = self.grid.shape if name == "x" else self._geometry.shape
+        views, *detector = self._geometry.shape
+        own = len(range(views)[self._ranks.share])
+        shape = self.grid.shape if name == "x" else (own, *detector)
         axes = {"x": ("y, x", "z, y, x"), "y": ("views, bins", "views, rows, columns")}
         return require_real_tensor(tensor, name, shape, axes[name][self.grid.ndim - 2])
 
     def _apply_operator(self, tensor: Tensor, *, transpose: bool) -> Tensor:
-        geometry = self.geometry
+        geometry, ranks = self.geometry, self._ranks
         layout = Layout.of(self.grid, geometry)
-        projections = (geometry.n_views, layout.rows, layout.columns)
-        result = _autograd.apply(
-            tensor.reshape(-1, *(projections if transpose else layout.grid.shape)),
-            geometry._frames,
-            layout,
-            select(self.backend, tensor),
-            transpose=transpose,
-        )
-        shape = self.grid.shape if transpose else geometry.shape
+        frames = handed_out(geometry._frames, ranks)[ranks.share]
+        backend = select(self.backend, tensor, layout)
+        traced = frames.requires_grad and torch.is_grad_enabled()
+        if traced and not backend.capabilities.geometry_gradients:
+            need = "This call needs geometry gradients"
+            backend = select_own(self._stand_in(tensor, need), tensor)
+        if transpose:
+            given = tensor.reshape(-1, len(frames), layout.rows, layout.columns)
+        else:
+            given = handed_out(tensor, ranks).reshape(-1, *layout.grid.shape)
+        result = _autograd.apply(given, frames, layout, backend, transpose=transpose)
+        result = summed(result, ranks) if transpose else result
+        shape = self.grid.shape if transpose else (len(frames), *geometry.detector_shape)
         result = result.reshape(*tensor.shape[:2], *shape)
         return result if self._gain == 1 else result * self._gain
 

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from pnp_ops._checks import require_positive
-from pnp_ops._condat_vu import CondatVu
+from pnp_ops._condat_vu import CondatVu, Follower
 from pnp_ops.networks._volume_layers import Tracker
 from pnp_ops.priors._resolvents import Resolvent
 
@@ -42,7 +42,8 @@ class FairPrior(Resolvent):
         return self._solver(x.ndim - 2, float(gamma)).solve(x, None, 2000, tol)[0]
 
     def _tracking(self, guide: Tensor, gamma: float) -> Tracker:
-        return Tracker(self._solver(guide.ndim - 2, gamma).tracking(40, 8), guide)
+        follow = Follower(self._solver(guide.ndim - 2, gamma), 40, 8)
+        return Tracker(follow, guide, follow)
 
     def _solver(self, ndim: int, gamma: float) -> CondatVu:
         bound = gamma * self.weight

@@ -8,6 +8,7 @@ class DEQPrior(LearnedResolvent):
     """A learned, spatially adaptive ℓ1 penalty: firmly non-expansive by design. See ``DEQ``."""
 
     _method, _network, _tuned_alpha = "deq", DEQ, 0.07
+    _footprint = 135.0
 
 
 class SpectralPrior(LearnedResolvent):
@@ -26,6 +27,7 @@ class PrimalDualPrior(LearnedResolvent):
     """An unfolded primal-dual network, trained with that penalty. See ``UnfoldedPrimalDual``."""
 
     _method, _network, _tuned_alpha = "primal-dual", UnfoldedPrimalDual, 0.17
+    _footprint = 130.0
 
 
 class GaussianDRUNetPrior(LearnedResolvent):

@@ -15,6 +15,7 @@ from pnp_ops.networks._weights import trained_for
 
 class Resolvent(Prior):
     alpha: float  # the trust in the data that suits it in PnPADMM
+    _footprint = 44.0  # volumes that PnPADMM holds with it at its peak
 
     def _tracking(self, guide: Tensor, gamma: float) -> Tracker:
         """``D`` for the inputs of one reconstruction, which have intensity 1 and converge."""
@@ -34,6 +35,7 @@ class LearnedResolvent(Resolvent):
     _method: ClassVar[str]
     _network: ClassVar[type[VolumeNetwork]]
     _tuned_alpha: ClassVar[float]
+    _footprint = 65.0
     guide: Tensor | None
 
     def __init__(self, network: VolumeNetwork | None = None) -> None:

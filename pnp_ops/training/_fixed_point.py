@@ -1,5 +1,6 @@
 """Training a resolvent so that the true image is the limit of ``PnPADMM``."""
 
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,11 +13,13 @@ from pnp_ops._tensor_files import TensorFormat
 from pnp_ops.algorithms import Poisson
 from pnp_ops.algorithms._admm import setting_of
 from pnp_ops.algorithms._scales import per_item
+from pnp_ops.distributed import Ranks
 from pnp_ops.networks import jacobian_norm
 from pnp_ops.networks._volume_layers import VolumeNetwork
 from pnp_ops.priors import DRUNetPrior, reflection_norm
 from pnp_ops.training._examples import Example, Examples
 from pnp_ops.training._loop import Schedule
+from pnp_ops.training._parallel import share_of_mean, takes_extras
 
 _FORMAT = TensorFormat("fixed-point store", 1)
 PENALISED = ("drunet", "primal-dual", "gaussian")
@@ -63,8 +66,9 @@ class FixedPointTask:
         sources: tuple[Examples, Examples | None],
         folder: Path,
         scans: int,
+        ranks: Ranks,
     ) -> None:
-        self.method, self.schedule, self.folder = method, schedule, folder
+        self.method, self.schedule, self.folder, self.ranks = method, schedule, folder, ranks
         held_out = max(1, scans // _VALIDATION_SHARE) * (sources[1] is not None)
         self.sources = [*[sources[0]] * scans, *[sources[1]] * held_out]
         self.training, self.held_out = range(scans), range(scans, scans + held_out)
@@ -74,7 +78,7 @@ class FixedPointTask:
 
     def prepare(self, step: int, averaged: VolumeNetwork) -> None:
         self.folder.mkdir(parents=True, exist_ok=True)
-        for scan, source in enumerate(self.sources):
+        for scan, source in list(enumerate(self.sources))[self.ranks.share]:
             if source is not None and not self._path(scan).exists():
                 with torch.no_grad():
                     triple = triple_of(source(np.random.default_rng([self.schedule.seed, 1, scan])))
@@ -83,15 +87,21 @@ class FixedPointTask:
 
     def loss(self, network: VolumeNetwork, step: int, rng: np.random.Generator) -> Tensor:
         patches = self._patches(self.training, rng)
-        loss = _error(network, self._inputs(patches, rng), patches)
+        inputs = self._inputs(patches, rng)
+        loss = share_of_mean(
+            len(inputs), partial(self._error, network, inputs, patches), self.ranks
+        )
         late = (step / self.schedule.steps - _PRETRAINING) / (1 - _PRETRAINING)
         if self.method not in PENALISED or late < 0 or step % _PENALTY_EVERY:
+            return loss
+        if not takes_extras(self.ranks):
             return loss
         # On smaller patches than those of the loss, a U-Net learns to tell the two apart.
         others = self._patches(self.training, rng, tries=int(rng.integers(1, 4)))
         point = self._iterate(others, min(1.0, rng.uniform(0, 1.5)), rng)
         iterations = round(np.interp(late, (0, 1), _POWER_STEPS))
-        norm = _reflection_norm(network, point, others.guide, iterations, step)
+        point, guide = _beside(network, point, others.guide)
+        norm = _reflection_norm(network, point, guide, iterations, step)
         return loss + _PENALTY * (norm + _MARGIN - 1).relu().pow(_EXPONENT).mean()
 
     def validate(self, averaged: VolumeNetwork, step: int) -> dict[str, float]:
@@ -99,7 +109,9 @@ class FixedPointTask:
             return {}
         rng = np.random.default_rng([self.schedule.seed, 2])
         batches = (self._patches(self.held_out, rng) for _ in range(_VALIDATION_BATCHES))
-        errors = [float(_error(averaged, self._inputs(batch, rng), batch)) for batch in batches]
+        errors = [
+            float(self._error(averaged, self._inputs(batch, rng), batch)) for batch in batches
+        ]
         return {"validation": float(np.mean(errors))}
 
     def damping(self, network: VolumeNetwork) -> float:
@@ -111,8 +123,21 @@ class FixedPointTask:
         for scan in [*self.held_out, *self.training][:_CHECKED_SCANS]:
             whole = Triple(*_FORMAT.read(self._path(scan))[0]["images"].float()[:, None, None])
             point = self._iterate(whole, 0.7, rng)
-            worst = max(worst, float(reflection_norm(prior, point, whole.guide, 12)))
+            point, guide = _beside(network, point, whole.guide)
+            worst = max(worst, float(reflection_norm(prior, point, guide, 12)))
         return round(max(0.0, 1 - _SAFE_NORM / worst), 3)
+
+    def _error(
+        self, network: VolumeNetwork, inputs: Tensor, patches: Triple, chosen: slice = slice(None)
+    ) -> Tensor:
+        """The RMS error of each patch, over the intensity of its scan."""
+        inputs, guide, truth = _beside(
+            network, inputs[chosen], patches.guide[chosen], patches.truth[chosen]
+        )
+        error = network(inputs, guide) - truth
+        if self.method != "osem-unet":
+            error = error * _matter(truth)
+        return (error.square().flatten(1).mean(1) + 1e-6).sqrt().mean()
 
     def _iterate(self, images: Triple, share: float, rng: np.random.Generator) -> Tensor:
         """Like an input in ADMM: between the guide and the limit's, and calm in air."""
@@ -162,12 +187,8 @@ def _matter(truth: Tensor) -> Tensor:
     return (gaussian_filtered(truth, [1] * (truth.ndim - 2), 4) / _FAINT).clamp(_WEIGHT_OF_AIR, 1)
 
 
-def _error(network: VolumeNetwork, inputs: Tensor, patches: Triple) -> Tensor:
-    """The RMS error of each patch, over the intensity of its scan."""
-    error = network(inputs, patches.guide) - patches.truth
-    if inputs is not patches.guide:
-        error = error * _matter(patches.truth)
-    return (error.square().flatten(1).mean(1) + 1e-6).sqrt().mean()
+def _beside(network: VolumeNetwork, *tensors: Tensor) -> list[Tensor]:
+    return [tensor.to(next(network.parameters()).device) for tensor in tensors]
 
 
 def _reflection_norm(

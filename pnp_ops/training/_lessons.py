@@ -12,10 +12,12 @@ from torch import Tensor
 
 from pnp_ops._annealing import HORIZON
 from pnp_ops.algorithms import LPT
+from pnp_ops.distributed import Ranks
 from pnp_ops.networks._slices import SliceNetwork
 from pnp_ops.training import _losses
 from pnp_ops.training._data_steps import DataSteps
 from pnp_ops.training._examples import Example
+from pnp_ops.training._parallel import share_of_losses, share_of_mean
 from pnp_ops.training._planes import stored_plane
 from pnp_ops.training._store import Pairs, SliceStore, Symmetry
 from pnp_ops.training._trajectories import first_estimates, trajectory
@@ -25,7 +27,7 @@ _PLAIN_WEIGHT = 0.25  # of the estimate's own error beside the next iterate's, t
 
 @dataclass(frozen=True)
 class Attempt:
-    """The network's input stacks and levels, and its loss on them."""
+    """The network's input stacks and levels, and this rank's term of its loss on them."""
 
     stacks: Tensor
     levels: Tensor
@@ -45,6 +47,7 @@ class Lesson(Protocol):
         scans: np.ndarray,
         patch: int,
         rng: np.random.Generator,
+        ranks: Ranks,
     ) -> Attempt:
         """Tries the network on one batch, drawn from these stored scans."""
 
@@ -71,11 +74,16 @@ class PatchLesson:
         scans: np.ndarray,
         patch: int,
         rng: np.random.Generator,
+        ranks: Ranks,
     ) -> Attempt:
         pairs, device = store.patches(scans, patch, rng), network.head.weight.device
         stacks, levels = (part.to(device) for part in self.question(pairs, rng))
         truth = pairs.targets[:, pairs.targets.shape[1] // 2, None].to(device)
-        return Attempt(stacks, levels, self.distance(network._restore(stacks, levels) - truth))
+
+        def loss(own: slice) -> Tensor:
+            return self.distance(network._restore(stacks[own], levels[own]) - truth[own])
+
+        return Attempt(stacks, levels, share_of_mean(len(stacks), loss, ranks))
 
 
 class OwnTrajectoryLesson:
@@ -108,23 +116,32 @@ class OwnTrajectoryLesson:
         scans: np.ndarray,
         patch: int,
         rng: np.random.Generator,
+        ranks: Ranks,
     ) -> Attempt:
         """A slice takes the place of four patches."""
-        tries = [self._slice(network, store, int(scan), rng) for scan in scans[::4]]
-        return Attempt(
-            tries[0].stacks, tries[0].levels, torch.stack([t.loss for t in tries]).mean()
-        )
+        device = network.head.weight.device
+        drawn = [
+            (scan, *store.whole(scan, rng), Symmetry.random(rng)) for scan in scans[::4].tolist()
+        ]
+        loss = share_of_losses(drawn, lambda one: self._loss(network, store, *one), ranks)
+        *_, pair, turn = drawn[0]
+        return Attempt(turn(pair.inputs).to(device), pair.steps.to(device), loss)
 
-    def _slice(
-        self, network: SliceNetwork, store: SliceStore, scan: int, rng: np.random.Generator
-    ) -> Attempt:
+    def _loss(
+        self,
+        network: SliceNetwork,
+        store: SliceStore,
+        scan: int,
+        index: int,
+        pair: Pairs,
+        turn: Symmetry,
+    ) -> Tensor:
         if scan not in self._data_steps:
             self._data_steps[scan] = DataSteps(stored_plane(store, scan))
-        (index, pair), turn = store.whole(scan, rng), Symmetry.random(rng)
         device, gamma = network.head.weight.device, float(store.extra(scan, "gammas")[index])
         stacks, levels = turn(pair.inputs).to(device), pair.steps.to(device)
         answered, truth, led_to = pair.targets.to(device).split(1, 1)
         answer = turn.undo(network._restore(stacks, levels))
         next_error = led_to + self._data_steps[scan](answer - answered, gamma)
         errors = torch.cat([next_error, _PLAIN_WEIGHT * (answer - truth)], 1)
-        return Attempt(stacks, levels, _losses.root_mean_square(errors * math.sqrt(2)))
+        return _losses.root_mean_square(errors * math.sqrt(2))

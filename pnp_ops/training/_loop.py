@@ -14,6 +14,8 @@ from torch import Tensor, nn
 
 from pnp_ops._checks import require_choice, require_count, require_positive
 from pnp_ops._tensor_files import TensorFormat
+from pnp_ops.distributed import Ranks
+from pnp_ops.training._parallel import backward
 from pnp_ops.training._soap import Soap
 
 _CHECKPOINT = TensorFormat("checkpoint", 1)
@@ -67,13 +69,16 @@ class Schedule:
 
 
 class Task(Protocol):
+    ranks: Ranks
+
     def starts_round(self, step: int) -> bool:
         """Whether :meth:`prepare` makes data from the weights as they are at this step."""
 
     def prepare(self, step: int, averaged: Any) -> None:
-        """Makes whatever data this step needs and the disk lacks."""
+        """Makes this rank's share of whatever data this step needs and the disk lacks."""
 
-    def loss(self, network: Any, step: int, rng: np.random.Generator) -> Tensor: ...
+    def loss(self, network: Any, step: int, rng: np.random.Generator) -> Tensor:
+        """This rank's term of it."""
 
     def validate(self, averaged: Any, step: int) -> dict[str, float]: ...
 
@@ -95,15 +100,19 @@ def fit(
     optimiser = _OPTIMISERS[schedule.optimiser](network.train().parameters())
     state = _State(checkpoint, network, averaged, optimiser, {**identity, **asdict(schedule)})
     first, scores = state.restore()
+    ranks, save = task.ranks, state.save if task.ranks.leads else lambda *_: None
+    if not ranks._agree(first):
+        raise FileNotFoundError(f"Not every rank sees {checkpoint}. Use a shared folder.")
     for step in range(first, schedule.steps):
         if task.starts_round(step):
-            state.save(step, scores)
+            save(step, scores)
         if step == first or task.starts_round(step):
             task.prepare(step, averaged)
+            ranks._wait()
         optimiser.param_groups[0]["lr"] = schedule._rate(step)
         optimiser.zero_grad()
         loss = task.loss(network, step, np.random.default_rng([schedule.seed, 0, step]))
-        loss.backward()
+        total = backward(loss, network, ranks)
         if not nn.utils.clip_grad_norm_(network.parameters(), schedule.clip).isfinite():
             raise FloatingPointError(f"Training diverged at step {step}. Lower the learning rate.")
         optimiser.step()
@@ -114,8 +123,8 @@ def fit(
         if done % schedule.checkpoint_every == 0 or done == schedule.steps:
             with torch.no_grad():
                 scores = task.validate(averaged, step)
-            state.save(done, scores)
-        progress(done, {"loss": float(loss.detach()), **scores})
+            save(done, scores)
+        progress(done, {"loss": total, **scores})
     return averaged.requires_grad_(True), scores
 
 

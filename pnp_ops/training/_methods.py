@@ -13,6 +13,7 @@ from pnp_ops import __version__
 from pnp_ops._checks import require_choice, require_count, require_positive
 from pnp_ops._files import PathLike
 from pnp_ops.algorithms import LPT
+from pnp_ops.distributed import Ranks
 from pnp_ops.networks import DnCNN, ResidualUNet
 from pnp_ops.networks._slices import SliceNetwork
 from pnp_ops.networks._weights import _checksum
@@ -88,6 +89,7 @@ def train(
     rounds: int = 11,
     disk_budget_gb: float = 4.0,
     progress: Progress | None = None,
+    ranks: Ranks | None = None,
 ) -> SliceNetwork:
     """Trains a method's network and returns it. Called again after a kill, it resumes.
 
@@ -107,6 +109,7 @@ def train(
             trains on that. For a fresh network, 1 is the paper's recipe.
         disk_budget_gb: Bound on the training pairs in ``folder``.
         progress: Called after each step with the steps done, and the loss and latest scores.
+        ranks: That share the scans and each batch, on their devices. All must see ``folder``.
     """
     conditioning, schedule = (
         METHODS[require_choice(method, METHODS, "method")],
@@ -116,6 +119,7 @@ def train(
         start = _untrained(method, network, schedule.seed)
     else:
         start = copy.deepcopy(network)
+    start = start.to(ranks.device) if ranks else start
     rounds = min(require_count(rounds, "rounds"), require_count(scans, "scans"), schedule.steps)
     penalty = partial(_losses.jacobian_excess, reflected=conditioning == "noise")
     task = RoundsTask(
@@ -126,6 +130,7 @@ def train(
         scans=scans,
         budget=require_positive(disk_budget_gb, "disk_budget_gb") * 1e9,
         penalty=penalty if method.endswith("-jacobian") else None,
+        ranks=ranks or Ranks(),
     )
     settings = {"method": method, "scans": scans, "rounds": len(task.lessons)}
     return fit_with_card(

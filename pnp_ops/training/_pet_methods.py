@@ -9,6 +9,7 @@ import torch
 
 from pnp_ops._checks import require_choice, require_count
 from pnp_ops._files import PathLike
+from pnp_ops.distributed import Ranks
 from pnp_ops.networks import DEQ, DRUNet, SpectralDnCNN, UnfoldedPrimalDual
 from pnp_ops.networks._volume_layers import VolumeNetwork
 from pnp_ops.networks._weights import trained_for
@@ -52,6 +53,7 @@ def train_pet(
     anchor: PathLike | None = None,
     scans: int = 160,
     progress: Progress | None = None,
+    ranks: Ranks | None = None,
 ) -> VolumeNetwork:
     """Trains a PET method's network and returns it. Called again after a kill, it resumes.
 
@@ -70,6 +72,7 @@ def train_pet(
         anchor: For the compact DEQ, weights of "osem-unet"; by default the shipped ones.
         scans: How many scans to draw.
         progress: Called after each step with the steps done, and the loss and latest scores.
+        ranks: That share the scans and each batch, on their devices. All must see ``folder``.
     """
     kind = _NETWORKS[require_choice(method, _NETWORKS, "PET method")]
     schedule = schedule or SCHEDULES[method]
@@ -89,7 +92,10 @@ def train_pet(
         exact = start.iterations, start.backward_iterations, start.tol
         start.iterations, start.backward_iterations, start.tol = _ROUGH_SOLVES
         start.architecture["gain"] = 1.0
-    task = FixedPointTask(method, schedule, (examples, validation), Path(folder) / "scans", scans)
+    start = start.to(ranks.device) if ranks else start
+    task = FixedPointTask(
+        method, schedule, (examples, validation), Path(folder) / "scans", scans, ranks or Ranks()
+    )
     Path(folder).mkdir(parents=True, exist_ok=True)
     if method in PENALISED:
         start.architecture["damping"] = 0.0

@@ -1,16 +1,18 @@
 """What the training loop is given to do: draw scans in rounds, store pairs, score the network."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 from torch import Tensor
 
+from pnp_ops.distributed._ranks import ALONE, Ranks
 from pnp_ops.networks._slices import SliceNetwork
 from pnp_ops.training._examples import Examples
 from pnp_ops.training._lessons import Attempt, Lesson
 from pnp_ops.training._loop import Schedule
+from pnp_ops.training._parallel import takes_extras
 from pnp_ops.training._store import SliceStore
 
 _JACOBIAN_WEIGHT = 0.05
@@ -36,9 +38,10 @@ class RoundsTask:
         scans: int,
         budget: float,
         penalty: Callable[[SliceNetwork, Tensor, Tensor, int], Tensor] | None,
+        ranks: Ranks,
     ) -> None:
         self.lessons, self.schedule = [r.lesson for r in rounds], schedule
-        self.sources, self.penalty = sources, penalty
+        self.sources, self.penalty, self.ranks = sources, penalty, ranks
         ends = np.cumsum([0, *(r.share for r in rounds)])
 
         def divided(total: int) -> np.ndarray:
@@ -55,12 +58,14 @@ class RoundsTask:
         return step in self.steps
 
     def prepare(self, step: int, averaged: SliceNetwork) -> None:
-        current = self._round(step)
+        current, device = self._round(step), averaged.head.weight.device
         for source, bounds in zip(self.sources, self.bounds, strict=True):
-            for scan in range(bounds[current], bounds[current + 1]):
+            for scan in range(bounds[current], bounds[current + 1])[self.ranks.share]:
                 if source is not None and scan not in self.store:
                     rng = np.random.default_rng([self.schedule.seed, 1, scan])
-                    pairs = self.lessons[current].pairs(source(rng), averaged, self.store, rng)
+                    drawn = source(rng)
+                    drawn = replace(drawn, y=drawn.y.to(device), truth=drawn.truth.to(device))
+                    pairs = self.lessons[current].pairs(drawn, averaged, self.store, rng)
                     self.store.write(scan, pairs)
 
     def loss(self, network: SliceNetwork, step: int, rng: np.random.Generator) -> Tensor:
@@ -68,8 +73,8 @@ class RoundsTask:
         # network that forgets its old errors makes them again.
         pools = [self._pool(self.bounds[0], step, rounds) for rounds in (3, len(self.lessons))]
         scans = np.array([rng.choice(pools[(step + i) % 2]) for i in range(self.schedule.batch)])
-        attempt = self._attempt(network, step, scans, rng)
-        if self.penalty is None:
+        attempt = self._attempt(network, step, scans, rng, self.ranks)
+        if self.penalty is None or not takes_extras(self.ranks):
             return attempt.loss
         excess = self.penalty(network, attempt.stacks, attempt.levels, step)
         return attempt.loss + _JACOBIAN_WEIGHT * excess
@@ -80,7 +85,7 @@ class RoundsTask:
             return {}
         rng = np.random.default_rng([self.schedule.seed, 2])
         losses = [
-            float(self._attempt(averaged, step, rng.choice(scans, 4), rng).loss)
+            float(self._attempt(averaged, step, rng.choice(scans, 4), rng, ALONE).loss)
             for _ in range(_VALIDATION_BATCHES)
         ]
         return {"validation": float(np.mean(losses))}
@@ -95,7 +100,12 @@ class RoundsTask:
         return np.arange(bounds[first], bounds[current + 1])
 
     def _attempt(
-        self, network: SliceNetwork, step: int, scans: np.ndarray, rng: np.random.Generator
+        self,
+        network: SliceNetwork,
+        step: int,
+        scans: np.ndarray,
+        rng: np.random.Generator,
+        ranks: Ranks,
     ) -> Attempt:
         lesson = self.lessons[self._round(step)]
-        return lesson.attempt(network, self.store, scans, self.schedule.patch, rng)
+        return lesson.attempt(network, self.store, scans, self.schedule.patch, rng, ranks)

@@ -10,12 +10,14 @@ from pnp_ops.algorithms._geometry_steps import GaussNewton
 from pnp_ops.algorithms._unfolded import LAYERS, UnfoldedRun
 from pnp_ops.algorithms._unknowns import no_changes
 from pnp_ops.data._simulation import coarsened, project_finely, refined
+from pnp_ops.distributed import Ranks
 from pnp_ops.geometry import corrected
 from pnp_ops.networks._slices import SliceNetwork
 from pnp_ops.physics import XRayPhysics
 from pnp_ops.training import _losses
 from pnp_ops.training._examples import Example
 from pnp_ops.training._lessons import Attempt
+from pnp_ops.training._parallel import share_of_losses
 from pnp_ops.training._planes import stored_plane
 from pnp_ops.training._store import Pairs, SliceStore
 from pnp_ops.training._trajectories import true_slices
@@ -44,16 +46,20 @@ class UnfoldedLesson:
         scans: np.ndarray,
         patch: int,
         rng: np.random.Generator,
+        ranks: Ranks,
     ) -> Attempt:
-        device, losses = network.head.weight.device, []
+        device, drawn = network.head.weight.device, []
         for scan in scans[::4].tolist():
             pair = store.whole(scan, rng)[1]
             fine = refined(pair.inputs.flip([axis for axis in (2, 3) if rng.random() < 0.5]))
             physics = stored_plane(store, scan)
             y = self._measure(fine, physics, rng).to(device)
-            error = self._reconstruct(network, y, physics) - coarsened(fine).to(device)
-            losses.append(_losses.root_mean_square(error))
-        return Attempt(pair.inputs, pair.steps, torch.stack(losses).mean())
+            drawn.append((y, physics, coarsened(fine).to(device)))
+
+        def loss(one: tuple[Tensor, XRayPhysics, Tensor]) -> Tensor:
+            return _losses.root_mean_square(self._reconstruct(network, *one[:2]) - one[2])
+
+        return Attempt(pair.inputs, pair.steps, share_of_losses(drawn, loss, ranks))
 
     def _measure(self, fine: Tensor, physics: XRayPhysics, rng: np.random.Generator) -> Tensor:
         errors = rng.standard_normal(physics.geometry.n_views)

@@ -9,7 +9,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from pnp_ops.backends._interface import AnyLayout, Layout, LineLayout
+from pnp_ops.backends._interface import AnyLayout, Capabilities, Layout, LineLayout
 
 # In 2D the bins become the rows, along which the vectors run. The swap is its own inverse.
 _ROWS_FOR_COLUMNS = [0, 2, 1, 3, 5, 4]
@@ -35,6 +35,7 @@ def _array(tensor: Tensor) -> NDArray:
 @dataclass(frozen=True)
 class NativeBackend:
     instruction_set: str
+    capabilities = Capabilities("native")
 
     def project(self, volumes: Tensor, frames: Tensor, layout: AnyLayout) -> Tensor:
         projections = volumes.new_empty(len(volumes), len(frames), layout.rows, layout.columns)

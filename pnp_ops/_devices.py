@@ -1,0 +1,71 @@
+"""The devices that torch can use here, and the memory that is left on them."""
+
+import os
+from pathlib import Path
+
+import psutil
+import torch
+
+_LIMIT = "PNP_OPS_MEMORY_GB"
+# A container's limit, its use, and the key of the part of that use which the kernel can drop.
+_CONTROL_GROUPS = (
+    ("", "memory.max", "memory.current", "inactive_file"),
+    ("memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
+)
+
+
+def require_device(name: str | torch.device) -> torch.device:
+    """``"auto"`` is the first CUDA device if there is one, and else the CPU."""
+    if name == "auto":
+        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+    try:
+        device = torch.device(name)
+    except RuntimeError:
+        raise ValueError(f"Unknown device {name!r}. Try cpu, cuda, cuda:1 or mps.") from None
+    module = getattr(torch, device.type, None)
+    usable = hasattr(module, "is_available") and module is not None and module.is_available()
+    if not usable or (device.type == "cuda" and (device.index or 0) >= torch.cuda.device_count()):
+        raise ValueError(f"torch finds no device {name} here. 'pnp-ops info' lists those it does.")
+    return device
+
+
+def free_bytes(device: torch.device) -> float:
+    """What one more allocation may take. On a CPU it is swap too, within a container's limit."""
+    if stated := os.environ.get(_LIMIT):
+        try:
+            return float(stated) * 1e9
+        except ValueError:
+            raise ValueError(f"{_LIMIT} must be a number of GB, not {stated!r}.") from None
+    if device.type == "cuda":
+        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        return torch.cuda.mem_get_info(device)[0] + cached
+    free = psutil.virtual_memory().available + psutil.swap_memory().free
+    return min([free, *_room_in_control_groups()])
+
+
+def require_memory(needed: float, device: torch.device, work: str, advice: str) -> None:
+    if needed > (free := free_bytes(device)):
+        raise MemoryError(
+            f"{work} needs about {needed / 1e9:.3g} GB more on {device}, but {free / 1e9:.3g} GB "
+            f"are free. {advice} To try anyway, set {_LIMIT} higher than that."
+        )
+
+
+def _room_in_control_groups(
+    root: Path = Path("/sys/fs/cgroup"), membership: Path = Path("/proc/self/cgroup")
+) -> list[int]:
+    """Docker limits the root of what a process sees, and Slurm one of the groups above it."""
+    lines = membership.read_text().splitlines() if membership.exists() else []
+    own = {line.split(":")[1]: Path(line.split(":", 2)[2].lstrip("/")) for line in lines}
+    rooms = []
+    for controller, limit, used, droppable in _CONTROL_GROUPS:
+        group = own.get(controller, Path())
+        for folder in (root / controller / part for part in (group, *group.parents)):
+            try:
+                words = (folder / "memory.stat").read_text().split()
+                spare = int(words[words.index(droppable) + 1])
+                most, now = (int((folder / name).read_text()) for name in (limit, used))
+            except (OSError, ValueError):  # no such group, or its limit is "max"
+                continue
+            rooms.append(most - now + spare)
+    return rooms
