@@ -4,7 +4,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 
-import scipy.io
 import torch
 from torch import Tensor
 
@@ -19,7 +18,7 @@ from pnp_ops.data._simulation import (
     project_finely,
     with_photon_noise,
 )
-from pnp_ops.geometry import FanGeometry, Grid
+from pnp_ops.geometry import Grid
 from pnp_ops.io import Scan, read_scan, read_volume
 
 WIDTH, PHOTONS = 128, 1e5
@@ -81,15 +80,7 @@ def _cylinder(subject: str, views: int, split: str) -> Case:
 
 
 def helsinki_disc(subject: str) -> Scan:
-    path = data_folder() / "fan_htc2022" / f"htc2022_{subject}_full.mat"
-    stored = scipy.io.loadmat(path, simplify_cells=True)["CtDataFull"]
-    about = stored["parameters"]
-    y = torch.from_numpy(stored["sinogram"][:-1]).float()  # the last view repeats the first
-    distances = about["distanceSourceOrigin"], about["distanceSourceDetector"]
-    geometry = FanGeometry.circular(
-        about["angles"][:-1], *distances, y.shape[1], about["pixelSizePost"]
-    )
-    return Scan(y[None, None], geometry, Grid((512, 512), about["effectivePixelSizePost"]))
+    return read_scan(data_folder() / "fan_htc2022" / f"htc2022_{subject}_full.mat")
 
 
 def _disc(subject: str, views: int, split: str) -> Case:

@@ -8,11 +8,10 @@ walnuts are taken in order: 30, 4 and 8. It resumes.
 import argparse
 import shutil
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-import numpy as np
-import tifffile
 import torch
 from torch import Tensor
 
@@ -21,9 +20,10 @@ from benchmarks.cases import Case, Dataset
 from benchmarks.harness import Harness
 from benchmarks.measure import RESULTS, WORK
 from benchmarks.methods import methods_with
-from pnp_ops.geometry import ConeGeometry, Grid
-from pnp_ops.io import Scan, line_integrals
-from pnp_ops.io._images import find_images, read_stack
+from pnp_ops.geometry import Grid
+from pnp_ops.io import read_scan
+from pnp_ops.io._images import frames_of
+from pnp_ops.io._names import find_images
 from pnp_ops.networks import ResidualUNet, save_weights
 from pnp_ops.physics import XRayPhysics
 from pnp_ops.training import MeasuredScans, Schedule, train
@@ -35,22 +35,10 @@ COMPARED = ["fdk", "tv", "unet", "indi", "pnp", "lpt-tuned", "lpt-published"]
 
 
 def read_walnut(root: Path, subject: str, views: int, split: str = "test") -> Case:
-    orbit = root / subject / "Projections" / "tubeV2"
-
-    def image(name: str) -> Tensor:
-        return torch.from_numpy(tifffile.imread(orbit / name).astype(np.float32)).flip(0).T
-
-    vectors = np.loadtxt(orbit / "scan_geom_corrected.geom")[:-1]  # the last repeats the first
-    chosen = np.arange(views) * len(vectors) // views
-    # The images run the other way round from the vectors.
-    counts = torch.stack([image(f"scan_{len(vectors) - view:06d}.tif") for view in chosen])
-    dark, flat = image("di000000.tif"), (image("io000000.tif") + image("io000001.tif")) / 2
-    y = line_integrals(counts - dark, (flat - dark).clamp_min(1))
-    truth = torch.from_numpy(
-        read_stack(find_images(root / subject, "Reconstructions/full_AGD_50_*"))
-    )
-    geometry = ConeGeometry.from_vectors(vectors[chosen], y.shape[1:])
-    scan = Scan(y[None, None], geometry, Grid(truth.shape, WIDTH_MM / len(truth)))
+    stored = read_scan(root / subject, views=views)
+    slices = frames_of(find_images(root / subject, "Reconstructions/full_AGD_50_*"))
+    truth = torch.from_numpy(slices.read(range(len(slices))))
+    scan = replace(stored, grid=Grid(truth.shape, WIDTH_MM / len(truth)))
     margin = len(truth) // 5  # of 501: all but 100 slices at each end, in their middle 300²
     region = (slice(margin, -margin), *[slice(margin, 4 * margin)] * 2)
     return Case(scan, truth[None, None], region=region)

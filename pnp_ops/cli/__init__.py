@@ -1,6 +1,7 @@
 """The ``pnp-ops`` command. Each module imports torch only when it runs, so help comes at once."""
 
 import os
+import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -11,6 +12,7 @@ import typer
 from pnp_ops import __version__
 from pnp_ops.cli import _console
 from pnp_ops.cli._demo import demo
+from pnp_ops.cli._info import info
 from pnp_ops.cli._inspect import inspect
 from pnp_ops.cli._reconstruct import reconstruct
 from pnp_ops.cli._simulate import simulate
@@ -19,7 +21,7 @@ from pnp_ops.cli._train import train
 __all__ = ["main"]
 
 _app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-for _command in (demo, inspect, reconstruct, simulate, train):
+for _command in (demo, info, inspect, reconstruct, simulate, train):
     _app.command()(_command)
 
 
@@ -45,7 +47,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
             warnings.showwarning = _console.show_warning
             _app(arguments, prog_name="pnp-ops")
     except (ValueError, OSError, FloatingPointError, MemoryError, RuntimeError) as error:
-        out_of_memory = isinstance(error, MemoryError) or "allocate memory" in str(error)
+        out_of_memory = re.search("allocate|out of memory|bad_alloc|^$", str(error)) and isinstance(
+            error, MemoryError | RuntimeError
+        )
         if os.environ.get("PNP_OPS_DEBUG"):
             raise
         _console.show_error("Out of memory. Try --bin 2." if out_of_memory else str(error))

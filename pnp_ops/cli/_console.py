@@ -1,5 +1,6 @@
 """Results go to standard output; progress, warnings and errors to standard error."""
 
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
@@ -9,6 +10,14 @@ from rich.text import Text
 
 _out = Console(highlight=False, markup=False, soft_wrap=True, emoji=False)
 _err = Console(stderr=True, highlight=False, markup=False, soft_wrap=True, emoji=False)
+_LEADER_FIRST = 3.0  # seconds; if rank 0 has the same error, torchrun ends the others meanwhile
+_rank = 0
+
+
+def speak_as(rank: int) -> None:
+    """Any rank but 0 keeps quiet, unless it has an error of its own."""
+    global _rank
+    _rank, _out.quiet, _err.quiet = rank, rank > 0, rank > 0
 
 
 def say(text: str) -> None:
@@ -20,6 +29,9 @@ def show_warning(message: Warning | str, *where: object, **more: object) -> None
 
 
 def show_error(message: str) -> None:
+    if _rank:
+        time.sleep(_LEADER_FIRST)
+        message, _err.quiet = f"On rank {_rank}: {message}", False
     _err.print(Text.assemble(("Error: ", "bold red"), message))
 
 

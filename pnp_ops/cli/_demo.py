@@ -36,7 +36,7 @@ def _cone_beam(output: Path, size: int, views: int) -> None:
     from pnp_ops.data._simulation import FINE, coarsened
     from pnp_ops.evaluation import psnr, save_slices, ssim
     from pnp_ops.geometry import Grid
-    from pnp_ops.io import read_scan, write_volume
+    from pnp_ops.io import read_scan
 
     grid = Grid((size // 3, size, size), _WIDTH_MM / size)
     fine = random_part(grid.refined(FINE), _PART)
@@ -45,8 +45,7 @@ def _cone_beam(output: Path, size: int, views: int) -> None:
     shown, scores = {"Truth": truth}, []
     for method in (Method.FDK, Method.TV, Method.LPT):
         name = method.upper()
-        x = _methods.run(_methods.build(method), scan, f"{name:<3}").x
-        write_volume(output / f"{method}.nii.gz", x, grid)
+        x = _methods.demonstrate(method, scan, output)
         shown[f"{name}, {psnr(x, truth):.1f} dB"] = x
         scores.append(f"{name:<4} PSNR {psnr(x, truth):5.1f} dB   SSIM {ssim(x, truth):.3f}")
     save_slices(output / "comparison.png", shown, grid)

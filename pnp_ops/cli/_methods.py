@@ -8,7 +8,10 @@ from typing import TYPE_CHECKING, Any
 from pnp_ops.cli._console import progress_bar
 
 if TYPE_CHECKING:
-    from pnp_ops.algorithms import Algorithm, Result
+    from deepinv.physics import LinearPhysics
+    from torch import Tensor
+
+    from pnp_ops.algorithms import Algorithm, Checkpoint, Result
     from pnp_ops.io import PETScan, Scan
 
 
@@ -122,14 +125,33 @@ def calibrating(algorithm: "Algorithm", parameters: str | None) -> "Algorithm":
     return algorithms.Calibrated(algorithm, names)
 
 
-def run(algorithm: "Algorithm", scan: "Scan | PETScan", title: str) -> "Result":
-    physics = scan.physics()
+def run(
+    algorithm: "Algorithm",
+    y: "Tensor",
+    physics: "LinearPhysics",
+    title: str,
+    checkpoint: "Checkpoint | None" = None,
+) -> "Result":
     with progress_bar(title, algorithm._most_iterations(physics) or None) as advance:
         return algorithm.solve(
-            scan.y,
+            y,
             physics,
             callback=lambda step, _, record: advance(step + 1, _status(record)),
+            checkpoint=checkpoint,
         )
+
+
+def demonstrate(method: Method, scan: "Scan | PETScan", folder: Path) -> "Tensor":
+    """Runs a method with its defaults, and writes the volume with its record."""
+    from pnp_ops.cli._record import write_record
+    from pnp_ops.io import write_volume
+
+    algorithm, file = build(method), folder / f"{method}.nii.gz"
+    result = run(algorithm, scan.y, scan.physics(), f"{method.upper():<4}")
+    write_volume(file, result.x, scan.grid)
+    converged = None if method in WITHOUT_STOPPING_RULE else result.converged
+    write_record(file, scan, method, algorithm, result, {"scan": "scan.toml"}, converged)
+    return result.x
 
 
 def _status(record: Mapping[str, float]) -> str:

@@ -84,15 +84,14 @@ def demo(output: Path) -> None:
     from pnp_ops.data import fdg_phantom, procedural_head
     from pnp_ops.data._fdg import head_grid
     from pnp_ops.evaluation import save_slices
-    from pnp_ops.io import read_scan, write_volume
+    from pnp_ops.io import read_scan
 
     scanner = _scanner("slab")
     phantom = fdg_phantom(procedural_head(), head_grid(scanner))
     scan, truth = read_scan(_write(output, phantom, scanner, None, 0)), phantom.activity
     shown = {"Truth": truth}
     for method in (Method.OSEM, Method.FAIR, Method.DEQ):
-        x = _methods.run(_methods.build(method), scan, f"{method.upper():<4}").x
-        write_volume(output / f"{method}.nii.gz", x, phantom.grid)
+        x = _methods.demonstrate(method, scan, output)
         shown[f"{method.upper()}, error {(x - truth).norm() / truth.norm():.1%}"] = x
     save_slices(output / "comparison.png", shown, phantom.grid, quantity="activity")
     say("\n".join(list(shown)[1:]))

@@ -23,7 +23,7 @@ def simulate(
     volume: Annotated[
         Path,
         Argument(
-            help="NIfTI, TIFF, .npy or a folder of slices, in 1/mm or Hounsfield units. "
+            help="NIfTI, TIFF, MetaImage, .npy, or a folder of slices or DICOM; in 1/mm or HU. "
             "For PET, an activity image or a FreeSurfer label map."
         ),
     ],

@@ -1,14 +1,22 @@
 import shlex
 import shutil
+import warnings
 from dataclasses import replace
 from enum import StrEnum
 from functools import partial
 from pathlib import Path
-from typing import Annotated, Any
+from types import SimpleNamespace
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
 from pnp_ops.cli._console import progress_bar, say
+from pnp_ops.cli._ranks import Device, MixedPrecision, joined
+
+if TYPE_CHECKING:
+    from pnp_ops.distributed import Ranks
+
+_FOR_CT = {"views": "12-64", "binning": 1, "rounds": 11, "disk_budget": 4.0}  # and their defaults
 
 
 class Prior(StrEnum):
@@ -36,7 +44,7 @@ def train(
     data: Annotated[
         Path,
         Argument(
-            help="A folder of volumes, or of fully sampled scans with a scan.toml each. "
+            help="A folder of volumes, or of fully sampled scans. "
             "For PET, of label maps or activity images."
         ),
     ],
@@ -76,49 +84,63 @@ def train(
     patch: Annotated[
         int | None, Option(min=8, help="The width of training patches; by default 64, for PET 24.")
     ] = None,
+    batch: Annotated[
+        int | None, Option(min=1, help="Patches in a step, shared among the ranks; by default 4.")
+    ] = None,
+    device: Device = None,
+    mixed_precision: MixedPrecision = False,
 ) -> None:
     """Train a method's network on your own data. Repeat the command to resume after a stop."""
-    given = {name: value for name, value in locals().items() if value not in (None, "")}
-    from pnp_ops import training
-    from pnp_ops._files import require_writable
-    from pnp_ops.networks import save_weights
-    from pnp_ops.training._folders import examples_in, pet_examples_in
-    from pnp_ops.training._pet_methods import SCHEDULES
+    given = SimpleNamespace(**locals())
+    from pnp_ops.networks import running, save_weights
 
     if output.suffix != ".safetensors":
         raise ValueError(
             f"Weights are written as safetensors. Name them {output.stem}.safetensors."
         )
-    require_writable(output)
+    folder = output.with_name(output.name + ".training")
+    with joined(device, given) as ranks, running(mixed_precision=mixed_precision):
+        trained = _trained(given, folder, ranks)
+    if not ranks.leads:
+        return
+    save_weights(trained, output)
+    shutil.rmtree(folder)
+    use = f"pnp-ops reconstruct --method {prior.replace('dncnn', 'red')} --weights {output}"
+    if prior == Prior.CAL_URED:
+        use = f"CalURED(tolerant_network=load_weights({str(output)!r}))"
+    say(f"Wrote {output}. Use it with: {use}")
+
+
+def _trained(given: SimpleNamespace, folder: Path, ranks: "Ranks") -> Any:
+    from pnp_ops import training
+    from pnp_ops._files import require_writable
+    from pnp_ops.training._folders import examples_in, pet_examples_in
+    from pnp_ops.training._pet_methods import SCHEDULES
+
+    require_writable(given.output)
+    prior, recorded = given.prior, dict(vars(given))
+    changes = {name: recorded[name] for name in ("steps", "patch", "batch") if recorded[name]}
     usual = SCHEDULES.get(prior, training.Schedule())
-    schedule = replace(
-        usual,
-        steps=steps or usual.steps,
-        patch=patch or usual.patch,
-        learning_rate=learning_rate,
-        seed=seed,
-    )
-    start = _start(prior, network)
-    if anchor is not None and prior != Prior.DEQ:
+    schedule = replace(usual, learning_rate=given.learning_rate, seed=given.seed, **changes)
+    start, sources = _start(prior, given.network), (given.data, given.validation, given.scan)
+    if given.anchor is not None and prior != Prior.DEQ:
         raise ValueError("--anchor applies to deq. Leave it out.")
     if prior in SCHEDULES:
-        for name in ("views", "binning", "rounds", "disk_budget"):
-            del given[name]
-        examples, held_out, names = pet_examples_in(
-            data, validation, scan, procedural=0.1 if procedural is None else procedural
-        )
-        run: Any = partial(training.train_pet, anchor=anchor)
+        if given.mixed_precision:
+            raise ValueError("--mixed-precision applies to the CT networks. Leave it out.")
+        if unused := [_flag(name) for name in _FOR_CT if recorded.pop(name) != _FOR_CT[name]]:
+            warnings.warn(f"For PET, {' and '.join(unused)} will have no effect.", stacklevel=2)
+        procedural = 0.1 if given.procedural is None else given.procedural
+        examples, held_out, names = pet_examples_in(*sources, procedural=procedural)
+        run: Any = partial(training.train_pet, anchor=given.anchor)
     else:
         examples, held_out, names = examples_in(
-            data,
-            validation,
-            scan,
-            views=_view_range(views),
-            binning=binning,
-            procedural=0.4 if procedural is None else procedural,
+            *sources,
+            views=_view_range(given.views),
+            binning=given.binning,
+            procedural=0.4 if given.procedural is None else given.procedural,
         )
-        run = partial(training.train, rounds=rounds, disk_budget_gb=disk_budget)
-    folder = output.with_name(output.name + ".training")
+        run = partial(training.train, rounds=given.rounds, disk_budget_gb=given.disk_budget)
     with progress_bar(f"Training {prior}", schedule.steps) as advance:
         trained = run(
             prior.value,
@@ -127,18 +149,14 @@ def train(
             schedule,
             validation=held_out,
             network=start,
-            scans=scans,
+            scans=given.scans,
             progress=lambda done, scores: advance(
                 done, ", ".join(f"{name} {value:.4f}" for name, value in scores.items())
             ),
+            ranks=ranks,
         )
-    trained.card |= {"data": names, "credit": credit, "command": _command(given)}
-    save_weights(trained, output)
-    shutil.rmtree(folder)
-    use = f"pnp-ops reconstruct --method {prior.replace('dncnn', 'red')} --weights {output}"
-    if prior == Prior.CAL_URED:
-        use = f"CalURED(tolerant_network=load_weights({str(output)!r}))"
-    say(f"Wrote {output}. Use it with: {use}")
+    trained.card |= {"data": names, "credit": given.credit, "command": _command(recorded)}
+    return trained
 
 
 def _start(prior: Prior, network: str) -> Any:
@@ -149,7 +167,7 @@ def _start(prior: Prior, network: str) -> Any:
         return network
     if prior in (Prior.URED, Prior.CAL_URED) and Path(network).is_file():
         stored = load_weights(network)
-        if stored.conditioning == "noise":
+        if getattr(stored, "conditioning", None) == "noise":
             return stored  # a Gaussian denoiser is the best place to begin
     return trained_for(prior, network)
 
@@ -161,12 +179,16 @@ def _view_range(text: str) -> tuple[int, int]:
     return int(parts[0]), int(parts[-1])
 
 
+def _flag(name: str) -> str:
+    return "--bin" if name == "binning" else "--" + name.replace("_", "-")
+
+
 def _command(given: dict[str, object]) -> str:
     """With file names only, since weights get shared and a path can say who made them."""
     words = ["pnp-ops", "train"]
     for name, value in given.items():
-        if name not in ("prior", "data", "credit"):
-            words.append("--bin" if name == "binning" else "--" + name.replace("_", "-"))
-        if name != "credit":
-            words.append(Path(str(value)).name)
+        if name == "credit" or value is None or value is False:
+            continue
+        words += [_flag(name)] * (name not in ("prior", "data"))
+        words += [Path(str(value)).name] * (value is not True)
     return shlex.join(words)

@@ -1,8 +1,10 @@
 """The keys of ``scan.toml``, and the geometry that they describe."""
 
 import difflib
+import re
 import tomllib
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -14,6 +16,8 @@ from pydantic import BaseModel, ConfigDict, Field, NonNegativeFloat, PositiveFlo
 
 from pnp_ops._files import atomic_path
 from pnp_ops.geometry import ConeGeometry, FanGeometry, Geometry, Grid, ParallelGeometry
+from pnp_ops.io._limits import require_plausible
+from pnp_ops.io._names import located
 from pnp_ops.io._text import read_numbers, read_text
 from pnp_ops.io._vectors import read_vectors
 
@@ -78,7 +82,7 @@ class Scanner(_Table):
         views, *detector = shape
         if self.vectors is not None:
             self._require_keys({"vectors"}, set(), "beside vectors")
-            rows = read_vectors(folder / self.vectors, len(shape))
+            rows = read_vectors(located(folder, self.vectors), len(shape))
             _require_same_count(len(rows), views, "lines of vectors")
             return _BEAMS[self.beam].from_vectors(rows, detector)
 
@@ -116,12 +120,20 @@ class Scanner(_Table):
             if self.angles.step == 0:
                 raise ValueError("geometry.angles.step is 0. Give the degrees between two views.")
             return self.angles.start + self.angles.step * np.arange(views)
-        listed = self.angles
-        angles = (
-            read_numbers(folder / listed, 1)[:, 0] if isinstance(listed, str) else np.array(listed)
-        )
+        angles = self._listed_angles(folder)
         _require_same_count(len(angles), views, "angles")
         return angles
+
+    def views(self, folder: Path) -> int | None:
+        """How many the angles speak of, if they do."""
+        if isinstance(self.angles, AngleSteps):
+            return self.angles.count
+        return None if self.angles is None else len(self._listed_angles(folder))
+
+    def _listed_angles(self, folder: Path) -> NDArray:
+        if isinstance(self.angles, str):
+            return read_numbers(located(folder, self.angles), 1)[:, 0]
+        return np.array(self.angles)
 
 
 def _require_same_count(described: int, views: int, what: str) -> None:
@@ -192,13 +204,9 @@ def write_description(path: Path, description: Description | PETDescription) -> 
 
 
 def read_description(path: Path) -> Description | PETDescription:
-    try:
-        content = tomllib.loads(read_text(path))
-    except tomllib.TOMLDecodeError as error:
-        raise ValueError(
-            f"{path} is not valid TOML: {error}. Text needs straight quotes, paths forward "
-            "slashes, and numbers a point as the decimal mark."
-        ) from error
+    content = _in_lower_case(_parsed(path), path)
+    if "geometry" in content and not content["geometry"] and "#>" in read_text(path):
+        raise ValueError(f"{path} is still a template. Fill in its lines that start with '#>'.")
     if content.get("version", VERSION) not in range(1, VERSION + 1):
         raise ValueError(
             f"{path} has version {content['version']!r}, but this release reads up to {VERSION}. "
@@ -207,11 +215,43 @@ def read_description(path: Path) -> Description | PETDescription:
     if "pet" in content and content.keys() & {"projections", "geometry"}:
         raise ValueError(f"{path} has [pet] beside the tables of an X-ray scan. Keep one kind.")
     try:
-        return (PETDescription if "pet" in content else Description).model_validate(content)
+        found = (PETDescription if "pet" in content else Description).model_validate(content)
     except pydantic.ValidationError as error:
         # A value that fits no member of a union is reported once for each; the first will do.
         problems = dict(reversed([_explain(problem) for problem in error.errors()]))
         raise ValueError(f"{path}: " + " ".join(reversed(problems.values()))) from None
+    require_plausible(found.volume.shape or (), path)
+    return found
+
+
+def _parsed(path: Path) -> dict[str, Any]:
+    """What a word processor or another locale makes of TOML is mended, if nothing else fits."""
+    text = read_text(path)
+    with suppress(tomllib.TOMLDecodeError):
+        return tomllib.loads(text)
+    text = text.translate(str.maketrans("“”„‘’−\\\xa0", '"""\'\'-/ '))
+    # With three digits after it, as in 1,250, the comma may as well mark thousands.
+    text = re.sub(r"(=\s*[-+]?(?![1-9]\d{0,2},\d{3}\b)\d+),(\d)", r"\1.\2", text)
+    text = re.sub(r"\[[-+\d\s,]*;[-+\d\s,;]*\]", lambda m: m[0].translate({44: ".", 59: ","}), text)
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        raise ValueError(
+            f"{path} is not valid TOML: {error}. Text needs quotes, and numbers a point as the "
+            "decimal mark."
+        ) from error
+
+
+def _in_lower_case(table: dict[str, Any], path: Path) -> dict[str, Any]:
+    """The keys, and the values that are choices."""
+    result = {}
+    for name, value in table.items():
+        if (key := name.lower()) in result:
+            raise ValueError(f"{path} gives {key} twice. Keep one.")
+        if isinstance(value, str) and key in ("values", "rotation_axis", "beam", "mu_unit"):
+            value = value.lower()
+        result[key] = _in_lower_case(value, path) if isinstance(value, dict) else value
+    return result
 
 
 def _explain(problem: Any) -> tuple[str, str]:
@@ -220,7 +260,7 @@ def _explain(problem: Any) -> tuple[str, str]:
     name = parts[len(table.split(".")) if table else 0]
     key, known = f"{table}.{name}".lstrip("."), list(_TABLES[table].model_fields)
     if problem["type"] == "extra_forbidden":
-        close = difflib.get_close_matches(name.lower(), known, 1)
+        close = difflib.get_close_matches(name, known, 1)
         mend = f"Did you mean {close[0]}?" if close else f"The keys there are {', '.join(known)}."
         return key, f"Unknown key {key}. {mend}"
     if problem["type"] == "missing":

@@ -1,91 +1,96 @@
-"""Folders and stacks of 2D images."""
+"""Image files, and stacks of them."""
 
-import glob
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+import math
+from bisect import bisect_right
+from collections import Counter
+from collections.abc import Sequence
+from functools import lru_cache
+from itertools import accumulate
 from pathlib import Path
 
 import numpy as np
 import tifffile
-from natsort import natsorted, ns
 from numpy.typing import NDArray
 from PIL import Image
 
-_TIFF = (".tif", ".tiff")
-_IMAGES = (*_TIFF, ".png", ".npy", ".bmp", ".jpg", ".jpeg", ".pgm")
+from pnp_ops.io._frames import Frames, reading
+from pnp_ops.io._limits import require_plausible
+from pnp_ops.io._metaimage import METAIMAGE_ENDINGS, MetaImage
+
+TIFF_ENDINGS = (".tif", ".tiff")
 
 
-@contextmanager
-def reading(path: Path) -> Iterator[None]:
-    """Names the file in whatever error its decoder raises; each library has its own kinds."""
-    try:
-        yield
-    except MemoryError:
-        raise
-    except Exception as error:
-        raise ValueError(f"Cannot read {path}: {error}. Is it damaged or cut short?") from error
+def frames_of(paths: Sequence[Path]) -> Frames:
+    """The images of all the files in turn. Only their headers are read now."""
+    shapes = [_shape(path) for path in paths]
+    usual = Counter(shape[1:] for shape in shapes).most_common(1)[0][0]
+    for path, shape in zip(paths, shapes, strict=True):
+        if shape[1:] != usual:
+            other = next(p for p, s in zip(paths, shapes, strict=True) if s[1:] == usual)
+            raise ValueError(
+                f"{path} has {shape[1:]} pixels, but {other.name} has {usual}. Replace it, or "
+                "move it away if it is not one of them."
+            )
+    starts = [0, *accumulate(shape[0] for shape in shapes)]
+    require_plausible((starts[-1], *usual), paths[0])
+
+    @lru_cache(maxsize=1)
+    def stack(file: int) -> NDArray:
+        with reading(paths[file]):
+            return _values(paths[file]).reshape(shapes[file])
+
+    def image(index: int) -> NDArray:
+        file = bisect_right(starts, index) - 1
+        return stack(file)[index - starts[file]]
+
+    return Frames((starts[-1], *usual), image, lambda i: paths[bisect_right(starts, i) - 1])
 
 
-def is_image(path: Path) -> bool:
-    return path.suffix.lower() in _IMAGES and not path.name.startswith(".")
-
-
-def find_images(folder: Path, pattern: str) -> list[Path]:
-    """The images that a name, a folder or a wildcard stands for, with 2 sorted before 10."""
-    named = folder / pattern.replace("\\", "/")
-    if named.is_file():
-        return [named]
-    if named.is_dir():
-        matches = list(named.iterdir())
-    else:
-        # Unlike Path.glob, this takes absolute patterns too.
-        found = glob.glob(pattern.replace("\\", "/"), root_dir=folder)  # noqa: PTH207
-        matches = [folder / name for name in found]
-    images = list(filter(is_image, matches))
-    if not images:
-        raise FileNotFoundError(
-            f"No image matches {named}. Check the name; the endings read are {', '.join(_IMAGES)}."
-        )
-    return natsorted(images, alg=ns.PATH | ns.IGNORECASE)
-
-
-def read_images(path: Path) -> NDArray:
-    """(images, height, width) of one file, in its own number type."""
+def _shape(path: Path) -> tuple[int, int, int]:
     with reading(path):
-        if path.suffix.lower() == ".npy":
-            array, colour = np.load(path, allow_pickle=False), False
-        elif path.suffix.lower() in _TIFF:
+        if (ending := path.suffix.lower()) in METAIMAGE_ENDINGS:
+            return MetaImage(path).shape
+        if ending == ".npy":
+            array = np.load(path, mmap_mode="r", allow_pickle=False)
+            shape, dtype = array.shape, array.dtype
+        elif ending in TIFF_ENDINGS:
             with tifffile.TiffFile(path) as file:
+                first = file.series[0]
+                shape, dtype = first.shape[: -1 if _is_colour(file) else None], first.dtype
                 # A stack that was written page by page has a series for each.
-                array = file.asarray(key=slice(None) if len(file.series) > 1 else None)
-                colour = file.series[0].axes.endswith("YXS") and not file.is_shaped
+                shape = (len(file.pages), *shape[-2:]) if len(file.series) > 1 else shape
         else:
             with Image.open(path) as image:
-                array = np.asarray(image.convert("RGB") if image.mode in ("P", "LA") else image)
-            colour = array.ndim == 3
-    if colour:
-        if (array[..., :3] != array[..., :1]).any():
-            raise ValueError(f"{path} is a colour image. Save it as greyscale.")
-        array = array[..., 0]
-    if (
-        array.dtype.kind not in "buif"
-        or array.size == 0
-        or sum(n > 1 for n in array.shape[:-2]) > 1
-    ):
-        raise ValueError(
-            f"{path} holds {array.dtype} of shape {array.shape}, not an image or a stack of them."
-        )
-    return array.reshape(-1, *np.atleast_2d(array).shape[-2:])
+                shape, dtype = image.size[::-1], np.dtype(np.uint8)
+    if dtype.kind not in "buif" or 0 in shape or sum(n > 1 for n in shape[:-2]) > 1:
+        raise ValueError(f"{path} holds {dtype} of shape {shape}, not an image or a stack of them.")
+    require_plausible(shape, path)
+    rows, columns = (1, 1, *shape)[-2:]
+    return math.prod(shape[:-2]), rows, columns
 
 
-def read_stack(paths: Sequence[Path]) -> NDArray[np.float32]:
-    """(images, height, width) of all the files in turn."""
-    parts: list[NDArray] = []
-    for path in paths:
-        parts.append(read_images(path))
-        if parts[-1].shape[1:] != parts[0].shape[1:]:
-            raise ValueError(
-                f"{path} has {parts[-1].shape[1:]} pixels, but {paths[0].name} has "
-                f"{parts[0].shape[1:]}. Replace it, or leave it out of the pattern."
-            )
-    return np.concatenate(parts, dtype=np.float32)
+def _is_colour(file: tifffile.TiffFile) -> bool:
+    return file.series[0].axes.endswith("YXS") and not file.is_shaped
+
+
+def _values(path: Path) -> NDArray:
+    """A stack is mapped into memory where its format allows."""
+    if (ending := path.suffix.lower()) in METAIMAGE_ENDINGS:
+        return MetaImage(path).values()
+    if ending == ".npy":
+        return np.load(path, mmap_mode="r", allow_pickle=False)
+    if ending in TIFF_ENDINGS:
+        with tifffile.TiffFile(path) as file:
+            first, colour = file.series[0], _is_colour(file)
+            if len(file.series) == 1 and first.ndim > 2 and first.dataoffset is not None:
+                dtype = first.dtype.newbyteorder(file.byteorder)
+                array: NDArray = np.memmap(path, dtype, "r", first.dataoffset, first.shape)
+            else:
+                array = file.asarray(key=slice(None) if len(file.series) > 1 else None)
+    else:
+        with Image.open(path) as image:
+            array = np.asarray(image.convert("RGB") if image.mode in ("P", "LA") else image)
+        colour = array.ndim == 3
+    if colour and (array[..., :3] != array[..., :1]).any():
+        raise ValueError(f"{path} is a colour image. Save it as greyscale.")
+    return array[..., 0] if colour else array

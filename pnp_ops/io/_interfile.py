@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 
 from pnp_ops._files import atomic_path
 from pnp_ops.geometry import Grid
-from pnp_ops.io._text import read_text
+from pnp_ops.io._names import located
+from pnp_ops.io._text import as_number, opening, read_text
 
 VERSION = 1
 _VERSION_NOTE = "written by pnp-ops, layout version"
@@ -21,7 +22,6 @@ _KINDS = {
     "signedinteger": "i",
     "unsignedinteger": "u",
 }
-_NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?", re.ASCII)
 
 
 def plain(text: str) -> str:
@@ -30,10 +30,7 @@ def plain(text: str) -> str:
 
 
 def is_interfile(path: Path) -> bool:
-    if not path.is_file():
-        return False
-    with path.open("rb") as file:
-        return b"interfile" in file.read(1024).replace(b"\0", b"").lower().partition(b":=")[0]
+    return path.is_file() and "interfile" in opening(path)[:1024].partition(":=")[0]
 
 
 class Header:
@@ -63,8 +60,8 @@ class Header:
         return value
 
     def number(self, key: str, default: float | None = None) -> float:
-        text = self.text(key, None if default is None else str(default)).replace("−", "-")
-        if not _NUMBER.fullmatch(text) or not math.isfinite(value := float(text.replace(",", "."))):
+        text = self.text(key, None if default is None else str(default))
+        if (value := as_number(text)) is None:
             raise ValueError(f"{self.path}: '{key}' is {text!r}, not a number.")
         return value
 
@@ -84,8 +81,8 @@ class Header:
     def data_file(self) -> Path:
         name = PureWindowsPath(self.text("name of data file").strip('"'))
         # A header that was copied elsewhere may still hold its old folder.
-        for path in (self.path.parent / name.as_posix(), self.path.parent / name.name):
-            if path.is_file():
+        for spelt in (name.as_posix(), name.name):
+            if (path := located(self.path.parent, spelt)).is_file():
                 return path
         raise FileNotFoundError(f"{self.path} names the data file {name}, which is not beside it.")
 

@@ -11,6 +11,7 @@ from pnp_ops.geometry import Grid, PETScanner
 from pnp_ops.io import _petlink
 from pnp_ops.io._description import Emission, PETDescription, Volume, write_description
 from pnp_ops.io._interfile import Header, is_interfile, plain
+from pnp_ops.io._names import located
 from pnp_ops.io._pet_scan import PETScan
 from pnp_ops.io._sinograms import read_sinogram, scanner_of, write_sinogram
 from pnp_ops.io._volumes import read_volume, write_volume
@@ -30,7 +31,7 @@ def scanner_in(header: Header, span: int | None = None) -> PETScanner:
 class PETReader:
     def __init__(self, description: PETDescription, folder: Path) -> None:
         self.named, self.volume, self.folder = description.pet, description.volume, folder
-        self.header = Header(folder / self.named.counts)
+        self.header = Header(located(folder, self.named.counts))
         self.scanner = scanner_in(self.header, self.named.span)
         self.sources = [self.header.path, self.header.data_file()]
         self.notes: list[str] = []
@@ -74,8 +75,9 @@ class PETReader:
     def _sinogram(self, name: str | None) -> Tensor | None:
         if name is None:
             return None
-        values = read_sinogram(self.folder / name, self.scanner)[0]
-        self.sources += [self.folder / name, Header(self.folder / name).data_file()]
+        path = located(self.folder, name)
+        values = read_sinogram(path, self.scanner)[0]
+        self.sources += [path, Header(path).data_file()]
         return values
 
     def _is_raw(self, y: Tensor, pairs: Tensor) -> bool:
@@ -98,7 +100,7 @@ class PETReader:
             self.notes.append("No attenuation correction.")
         if name is None or name.lower().endswith(".hs"):
             return self._sinogram(name), self.volume.grid_from(lambda: self._default_grid(counts))
-        path = self.folder / name
+        path = located(self.folder, name)
         mu, its = read_volume(path, hounsfield=False)
         self.sources += [path, *([Header(path).data_file()] if is_interfile(path) else [])]
         grid = self.volume.grid_from(lambda: its)

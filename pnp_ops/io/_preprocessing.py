@@ -27,17 +27,15 @@ def _local_median(image: Tensor, size: tuple[int, int]) -> Tensor:
     return torch.from_numpy(ndimage.median_filter(image.numpy(), size, mode="mirror"))
 
 
-def dead_pixels(counts: Tensor, flat: Tensor | None) -> Tensor:
-    """(rows, columns): pixels that give no number, hardly respond, or are stuck at one value."""
-    blank = ~counts.isfinite().any(0)
-    spread, mean = (part.nan_to_num(0, 0, 0) for part in torch.std_mean(counts, 0, correction=0))
+def dead_pixels(mean: Tensor, spread: Tensor, flat: Tensor | None) -> Tensor:
+    """Pixels that hardly respond, or are stuck, by their mean and spread over the views."""
     usual = _local_median(mean, (5, 5))
     stuck = (spread < 0.05 * _local_median(spread, (5, 5))) & ((mean - usual).abs() > 0.1 * usual)
     if flat is None:
         # Relative to neighbours that get plenty of light, so that a deep shadow is not mistaken.
-        return blank | stuck | ((mean < 0.02 * usual) & (usual > 0.05 * usual.max()))
+        return stuck | ((mean < 0.02 * usual) & (usual > 0.05 * usual.max()))
     response = flat.nan_to_num(0, 0, 0)
-    return blank | stuck | (response <= 0.2 * _local_median(response, (5, 5)).clamp_min(0))
+    return stuck | (response <= 0.2 * _local_median(response, (5, 5)).clamp_min(0))
 
 
 def fill_(images: Tensor, missing: Tensor) -> None:
@@ -55,23 +53,19 @@ def fill_(images: Tensor, missing: Tensor) -> None:
         missing[row, column] = False
 
 
-def air_per_view(counts: Tensor) -> Tensor:
-    """(views, 1, 1): each view's median over the pixels that are brightest throughout the scan."""
+def air_pixels(mean: Tensor) -> Tensor:
+    """Those that are brightest in the mean view."""
     # Smoothed, so that the choice does not favour pixels for their own gain or noise.
-    typical = functional.avg_pool2d(
-        counts.mean(0)[None], 7, 1, 3, count_include_pad=False
-    ).flatten()
-    air = typical >= float(np.quantile(typical.numpy(), 1 - _AIR_SHARE))
-    return counts.flatten(1)[:, air].median(1).values[:, None, None]
+    typical = functional.avg_pool2d(mean[None], 7, 1, 3, count_include_pad=False)[0]
+    return typical >= float(np.quantile(typical.numpy(), 1 - _AIR_SHARE))
 
 
-def ring_pattern(y: Tensor) -> Tensor:
-    """(rows, columns): the small, narrow offsets that a pixel adds to every view.
+def ring_pattern(mean: Tensor) -> Tensor:
+    """The small, narrow offsets that a pixel adds to every view, from their mean.
 
     A wall around the rotation axis also looks the same in every view. Limiting the pattern to its
     own usual size leaves such real edges nearly whole.
     """
-    mean = y.mean(0)
     pattern = mean - _local_median(mean, (1, _RING_WIDTH))
     limit = 2 * float(np.quantile(pattern.abs().numpy(), 0.8))
     return pattern.clamp(-limit, limit)

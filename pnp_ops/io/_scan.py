@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from pnp_ops._checks import require_count
+from pnp_ops.distributed._ranks import ALONE, Ranks
 from pnp_ops.geometry import Geometry, Grid
 from pnp_ops.geometry._base import Views
 from pnp_ops.physics import XRayPhysics
@@ -23,6 +24,7 @@ class Scan:
         grid: The voxels to reconstruct on.
         notes: What was done to the stored values, a sentence for each step.
         sources: The files of images, angles or vectors that were read.
+        ranks: That share the views. ``y`` holds this one's, and ``geometry`` all of them.
     """
 
     y: Tensor
@@ -30,27 +32,35 @@ class Scan:
     grid: Grid
     notes: tuple[str, ...] = ()
     sources: tuple[Path, ...] = ()
+    ranks: Ranks = ALONE
 
     def physics(self, grid: Grid | None = None, **options: Any) -> XRayPhysics:
         """A ``ConeBeam``, ``FanBeam`` or ``Radon``, which is passed ``options``."""
-        return physics_for(grid or self.grid, self.geometry, **options)
+        return physics_for(grid or self.grid, self.geometry, **options).shard(self.ranks)
 
     def subset(self, views: int | Views) -> "Scan":
         """With only these views; a number takes that many, evenly spread from the first."""
+        if self.ranks.size > 1:
+            raise ValueError("Ranks share this scan's views. Choose them in read_scan.")
         if isinstance(views, int):
-            views = self._evenly_spread(views)
+            views = evenly_spread(views, self.geometry.n_views)
         return replace(self, y=self.y[:, :, views], geometry=self.geometry.subset(views))
-
-    def _evenly_spread(self, views: int) -> Tensor:
-        total = self.geometry.n_views
-        if require_count(views, "The number of views") > total:
-            raise ValueError(f"Cannot take {views} views: the scan has {total}. Ask for fewer.")
-        return torch.arange(views) * total // views
 
     def binned(self, factor: int) -> "Scan":
         """With ``factor`` pixels averaged along each detector axis, and voxels to match."""
         geometry = self.geometry.binned(factor)
-        kernel = [min(factor, n) for n in self.geometry._rows_columns]
-        images = self.y.reshape(-1, 1, *self.geometry._rows_columns)
-        y = functional.avg_pool2d(images, kernel).reshape(*self.y.shape[:2], *geometry.shape)
+        images = binned_images(self.y.reshape(-1, *self.geometry._rows_columns), factor)
+        y = images.reshape(*self.y.shape[:3], *geometry.detector_shape)
         return replace(self, y=y, geometry=geometry, grid=self.grid._coarsened(factor))
+
+
+def evenly_spread(views: int, total: int) -> Tensor:
+    if require_count(views, "The number of views") > total:
+        raise ValueError(f"Cannot take {views} views: the scan has {total}. Ask for fewer.")
+    return torch.arange(views) * total // views
+
+
+def binned_images(images: Tensor, factor: int) -> Tensor:
+    """(n, rows, columns), with the pixels of :meth:`Geometry.binned`."""
+    kernel = [min(factor, n) for n in images.shape[1:]]
+    return images if factor == 1 else functional.avg_pool2d(images, kernel)

@@ -7,13 +7,19 @@ from natsort import natsorted
 from torch import Tensor
 
 from pnp_ops.io import read_volume
-from pnp_ops.io._images import is_image
+from pnp_ops.io._dicom import dicom_files, is_dicom
+from pnp_ops.io._formats import candidates
+from pnp_ops.io._hdf5 import HDF5_ENDINGS
+from pnp_ops.io._interfile import is_interfile
 from pnp_ops.io._labels import read_subject
-from pnp_ops.io._reading import read_ct_scan, read_pet_scanner
-from pnp_ops.io._volumes import VOLUME_ENDINGS
+from pnp_ops.io._names import IMAGE_ENDINGS, files_in, is_image
+from pnp_ops.io._reading import read_ct_geometry, read_ct_scan, read_pet_scanner
+from pnp_ops.io._volumes import READ_ENDINGS
 from pnp_ops.physics import XRayPhysics
 from pnp_ops.training._emission_examples import SimulatedPET
 from pnp_ops.training._examples import Examples, MeasuredScans, SimulatedScans
+
+_ANY_CONTENT = (*HDF5_ENDINGS, ".mat")  # taken for scans only where there are no volumes
 
 
 def examples_in(
@@ -34,7 +40,7 @@ def examples_in(
         raise ValueError("Scans bring their own geometry. Leave out --scan.")
     if False in measured and scanner is None and binning > 1:
         raise ValueError("--bin applies to scans. Leave it out, or give --scan.")
-    geometry = None if scanner is None else read_ct_scan(scanner).geometry.binned(binning)
+    geometry = None if scanner is None else read_ct_geometry(scanner).binned(binning)
 
     def examples(paths: list[Path]) -> Examples:
         if True in measured:
@@ -74,34 +80,37 @@ def _split(
 
 
 def _is_scan(path: Path) -> bool:
-    return path.suffix.lower() == ".toml" or (path / "scan.toml").is_file()
+    if len(found := candidates(path)) != 1 or is_interfile(found[0]):
+        return False
+    beside_volumes = path.is_dir() and files_in(path, *READ_ENDINGS, *IMAGE_ENDINGS)
+    return not (beside_volumes and found[0].name.lower().endswith(_ANY_CONTENT))
 
 
 def _subjects(folder: Path) -> list[Path]:
     if not folder.exists():
         raise FileNotFoundError(f"There is no folder {folder}.")
-    if folder.is_file() or _is_scan(folder):
+    if folder.is_file() or _is_scan(folder) or any(map(is_dicom, files_in(folder))):
         return [folder]
     found = [
         path
         for path in natsorted(folder.iterdir())
         if not path.name.startswith(".")
         and (
-            _is_scan(path) or any(map(is_image, path.iterdir()))
+            _is_scan(path) or any(map(is_image, path.iterdir())) or dicom_files(path)
             if path.is_dir()
-            else path.name.lower().endswith(VOLUME_ENDINGS)
+            else path.name.lower().endswith(READ_ENDINGS)
         )
-    ]
+    ] or files_in(folder, *_ANY_CONTENT)
     if not found:
         raise FileNotFoundError(
-            f"{folder} holds no volumes ({', '.join(VOLUME_ENDINGS)}, or folders of slices) and "
-            "no folders with a scan.toml."
+            f"{folder} holds no volumes ({', '.join(READ_ENDINGS)}, or folders of slices or "
+            "DICOM) and no scans."
         )
     return found
 
 
 def _load_scan(path: Path, binning: int) -> tuple[Tensor, XRayPhysics, None]:
-    scan = read_ct_scan(path).binned(binning)
+    scan = read_ct_scan(path, binning)
     return scan.y, scan.physics(), None
 
 

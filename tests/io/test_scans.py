@@ -147,25 +147,26 @@ def test_subsets_and_binning_keep_data_and_rays_together(tmp_path):
     ("old", "new", "message"),
     [
         ("pixel_size", "pixelsize", r"Unknown key geometry\.pixelsize\. Did you mean pixel_size"),
-        ("[geometry]", "[Geometry]", "Unknown key Geometry. Did you mean geometry"),
+        ("[geometry]", "[geometrie]", "Unknown key geometrie. Did you mean geometry"),
+        ("[geometry]", "[Geometry]\n[geometry]", "gives geometry twice"),
         ("step =", "stop =", r"Unknown key geometry\.angles\.stop"),
         ('values = "intensity"', "", r"projections\.values is missing"),
         ('"intensity"', '"counts"', "'intensity' or 'line-integrals'"),
         ("3.5", "-1", "pixel_size is -1.*greater than 0"),
         ("3.5", "nan", "finite"),
-        ("3.5", "3,5", "not valid TOML.*line 10"),
+        ("3.5", "3,500", "not valid TOML.*line 10"),
         ("source_to_axis = 150", "", "lacks source_to_axis"),
         ('"cone"', '"parallel"', "source_to_axis has no meaning"),
         ('"cone"', '"fan"', "one detector row"),
         (STEPS, "[0, 30, 60]", "3 angles but 12 projection images"),
         ("step = 30", "step = 30, count = 13", "13 angles but 12"),
-        (STEPS, '"commas.txt"', "line 1: '0,5' holds 2 numbers.*decimal mark"),
+        (STEPS, '"commas.txt"', "line 1: '1,0' holds 2 numbers.*decimal mark"),
         ("[projections]", "version = 2\n[projections]", "version 2.*Upgrade"),
         ("images/p*", "pictures/*.tif", "No image matches"),
     ],
 )
 def test_a_bad_description_is_named(tmp_path, old, new, message):
-    (tmp_path / "commas.txt").write_text("0,5\n30,5\n")
+    (tmp_path / "commas.txt").write_text("1,0\n2,30\n3,60\n")
     with pytest.raises((ValueError, FileNotFoundError), match=message):
         read_scan(write(tmp_path, text=TOML.replace(old, new)))
 

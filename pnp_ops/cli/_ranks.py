@@ -1,0 +1,41 @@
+"""A command that runs under torchrun as it does alone."""
+
+import warnings
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Option
+
+from pnp_ops._launch import launched_ranks
+from pnp_ops.cli import _console
+
+if TYPE_CHECKING:
+    from pnp_ops.distributed import Ranks
+
+Device = Annotated[
+    str | None,
+    Option(
+        help="cpu, cuda, cuda:1, mps or auto. By default cpu, and under torchrun auto.",
+        rich_help_panel="Scale",
+    ),
+]
+MixedPrecision = Annotated[
+    bool,
+    Option("--mixed-precision", help="Run a CT network in bfloat16.", rich_help_panel="Scale"),
+]
+
+
+@contextmanager
+def joined(device: str | None, arguments: object) -> Iterator["Ranks"]:
+    """Only rank 0 speaks from here on."""
+    from pnp_ops.distributed import Ranks, join
+
+    with join(device or ("auto" if launched_ranks() > 1 else "cpu")) as ranks:
+        if ranks._agree(zlib.crc32(ascii(arguments).encode())):
+            _console.speak_as(ranks.rank)
+            yield ranks
+            return
+    warnings.warn("The ranks were given different arguments, so each works alone.", stacklevel=2)
+    yield Ranks(device=ranks.device)

@@ -1,0 +1,87 @@
+"""The file beside a volume that says what made it."""
+
+import hashlib
+import json
+from collections.abc import Mapping
+from dataclasses import asdict
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+import deepinv
+import torch
+
+from pnp_ops import __version__
+from pnp_ops._files import atomic_path
+from pnp_ops.algorithms import Algorithm, Result
+from pnp_ops.algorithms._description import described
+from pnp_ops.geometry import Geometry
+from pnp_ops.io import PETScan, Scan
+
+_VERSION = 1
+
+
+def record_path(volume: Path) -> Path:
+    return volume.with_name(volume.name + ".json")
+
+
+def write_record(
+    volume: Path,
+    scan: Scan | PETScan,
+    method: str,
+    algorithm: Algorithm,
+    result: Result,
+    run: Mapping[str, Any],
+    converged: bool | None,
+) -> None:
+    """``run`` holds the command's own facts. ``converged`` is None without a stopping rule."""
+    pet = isinstance(scan, PETScan)
+    record = {
+        "kind": "pnp-ops record",
+        "version": _VERSION,
+        "volume": volume.name,
+        "unit": "counts per mm" if pet else "1/mm",
+        "made": datetime.now(UTC).isoformat(timespec="seconds"),
+        "software": {
+            "pnp_ops": __version__,
+            "deepinv": deepinv.__version__,
+            "torch": str(torch.__version__),
+        },
+        "run": run,
+        "preprocessing": scan.notes,
+        "grid": asdict(scan.grid),
+        "geometry": _scanner(scan) if isinstance(scan, PETScan) else _rays(result.physics.geometry),
+        "calibration": result.calibration and str(result.calibration).splitlines(),
+        "method": method,
+        "parameters": described(algorithm),
+        "convergence": {
+            "converged": converged,
+            "iterations": len(result.history.get("change", ())),
+            **{name: _rounded(values) for name, values in result.history.items()},
+        },
+    }
+    lines = (f"  {json.dumps(k)}: {json.dumps(v, default=str)}" for k, v in record.items())
+    with atomic_path(record_path(volume)) as file:
+        file.write_text("{\n" + ",\n".join(lines) + "\n}\n", encoding="utf-8")
+
+
+def _scanner(scan: PETScan) -> dict[str, Any]:
+    return {"beam": "pet", **asdict(scan.geometry), "psf_fwhm": scan.psf_fwhm}
+
+
+def _rays(geometry: Geometry) -> dict[str, Any]:
+    vectors = geometry.vectors.detach()
+    return {
+        "beam": type(geometry).__name__.removesuffix("Geometry").lower(),
+        "views": geometry.n_views,
+        "detector_shape": geometry.detector_shape,
+        "magnification": geometry.magnification,
+        "first_vectors": _rounded(vectors[0].tolist(), 9),
+        "vectors_sha256": hashlib.sha256(vectors.numpy().tobytes()).hexdigest(),
+        "angles_deg": [round(angle, 5) + 0.0 for angle in geometry.angles_deg.tolist()],
+    }
+
+
+def _rounded(values: list[float], digits: int = 4) -> list[float | None]:
+    """JSON has no infinity."""
+    return [float(f"{v:.{digits}g}") if abs(v) < float("inf") else None for v in values]

@@ -1,0 +1,34 @@
+"""The scan that a command is given."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument
+
+ScanPath = Annotated[
+    Path, Argument(help="A scanner's own file or folder, a scan.toml, or a PET header.")
+]
+
+
+@contextmanager
+def offering_a_template(may_write: bool = True) -> Iterator[None]:
+    """Leaves a scan.toml to fill in where a folder of images has none."""
+    from pnp_ops.io._template import UndescribedScan
+
+    try:
+        yield
+    except UndescribedScan as error:
+        if not may_write:
+            raise
+        file = error.folder / "scan.toml"
+        try:
+            with file.open("x", encoding="utf-8") as template:
+                template.write(error.template)
+        except OSError:
+            raise error from None  # which shows the template
+        raise ValueError(
+            f"{error.folder} holds images, but no description of their scan. Fill in {file}, which "
+            "has just been written, and run this again."
+        ) from None

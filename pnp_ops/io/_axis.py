@@ -1,0 +1,118 @@
+"""Where the rotation axis is, and which way the scan turns, from rays that were measured twice.
+
+In the source's plane, the ray at angle θ and distance s from the axis is the ray at θ + 180° and
+-s. So the sinogram, sorted by θ, is its own mirror image about the axis half a turn later.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from scipy import ndimage
+from torch import Tensor
+
+from pnp_ops.geometry import Geometry, corrected
+
+_BANDS, _FLAT_RAYS = 8, 0.02  # of rows, and the most that their rays may climb
+_WIDEST_STEP = math.radians(3.1)  # between views, for interpolation to hold
+_MOST_ANGLES = 360
+_CONVINCING, _CLEARLY_BETTER = 0.6, 0.7  # a correlation, and a ratio of what it lacks to 1
+_NEGLIGIBLE = 0.25  # pixels
+
+
+@dataclass(frozen=True)
+class _Match:
+    geometry: Geometry
+    column: float
+    score: float
+
+
+def row_bands(geometry: Geometry) -> list[Tensor]:
+    """The rows to average for :func:`with_axis_found`; none if the views are too few."""
+    steps = geometry.angles_deg.deg2rad().sort().values.diff()
+    if len(steps) < 2 or not 0 < steps.median() <= _WIDEST_STEP:
+        return []
+    rows, columns = geometry._rows_columns
+    rays = geometry.subset(slice(1))._rays(torch.arange(rows), torch.tensor([(columns - 1) / 2]))[1]
+    climb = (rays[0, :, 0, 2] / rays[0, :, 0].norm(dim=1)).abs()
+    level = (climb <= _FLAT_RAYS).nonzero()[:, 0]
+    return list(level.tensor_split(min(_BANDS, len(level)))) if len(level) else []
+
+
+def with_axis_found(geometry: Geometry, bands: Tensor) -> tuple[Geometry, list[str]]:
+    """The geometry that fits ``bands``, (views, bands, columns), and notes on what changed."""
+    sigma = max(1.0, bands.shape[2] / 400)
+    slopes = ndimage.gaussian_filter1d(bands.double().numpy(), sigma, order=1, mode="nearest")
+    best, notes = _match(geometry, slopes), []
+    if not geometry.parallel:  # there the other direction only mirrors the object
+        turned = -2 * (geometry.angles_deg - geometry.angles_deg[0])
+        other = _match(corrected(geometry, {"angles_deg": turned}), slopes)
+        if other.score > _CONVINCING and 1.02 - other.score < _CLEARLY_BETTER * (1.02 - best.score):
+            best = other
+            notes.append("The data show that the scan turns the other way than described.")
+    if best.score < _CONVINCING:
+        return geometry, [
+            "The axis could not be found in the data. If edges are doubled, calibrate."
+        ]
+    pixel = float(geometry._pixel_at_axis()[0])
+    now, moved = (
+        _distance(corrected(best.geometry, {"axis_offset": offset}), best.column)
+        for offset in (0.0, pixel)
+    )
+    if abs(shift := now / (now - moved)) < _NEGLIGIBLE:
+        return best.geometry, notes
+    notes.append(f"Axis found in the data, {shift:+.2f} pixels ({shift * pixel:+.4g} mm) off.")
+    return corrected(best.geometry, {"axis_offset": shift * pixel}), notes
+
+
+def _in_plane(geometry: Geometry, columns: Tensor) -> tuple[Tensor, Tensor]:
+    middle = torch.tensor([(geometry._rows_columns[0] - 1) / 2])
+    pixel, direction = geometry.subset(slice(1))._rays(middle, columns)
+    return pixel[0, 0, :, :2], torch.nn.functional.normalize(direction[0, 0, :, :2])
+
+
+def _distance(geometry: Geometry, column: float) -> float:
+    (pixel,), (direction,) = _in_plane(geometry, torch.tensor([column], dtype=torch.float64))
+    return float(pixel[0] * direction[1] - pixel[1] * direction[0])
+
+
+def _match(geometry: Geometry, slopes: NDArray) -> _Match:
+    """The column about which opposite rays agree best, and their correlation there."""
+    columns = slopes.shape[2]
+    angles = geometry.angles_deg.deg2rad().numpy()
+    direction = _in_plane(geometry, torch.arange(columns))[1].numpy()
+    fan = np.angle((direction[:, 1] - 1j * direction[:, 0]) * np.exp(-1j * angles[0]))
+    order = np.argsort(angles)
+    angles, slopes = angles[order], slopes[order]
+    # Half a turn of parallel views lacks its last step, which each end is carried halfway over.
+    reach = 0.51 * float(np.median(np.diff(angles)))
+    first, last = angles[0] + fan.min() - reach, angles[-1] + fan.max() + reach - math.pi
+    if last < first:
+        return _Match(geometry, 0.0, 0.0)
+    wanted = np.linspace(first, last, min(_MOST_ANGLES, 2 + int((last - first) / reach)))
+
+    def sorted_by_ray(turn: float) -> tuple[NDArray, NDArray]:
+        view = wanted[:, None] + turn - fan
+        after = np.searchsorted(angles, view).clip(1, len(angles) - 1)
+        low, high = (slopes[index, :, np.arange(columns)] for index in (after - 1, after))
+        gap = np.maximum(angles[after] - angles[after - 1], 1e-9)
+        seen = (view >= angles[0] - 1.01 * reach) & (view <= angles[-1] + 1.01 * reach)
+        values = low + (high - low) * ((view - angles[after - 1]) / gap).clip(-0.6, 1.6)[..., None]
+        return (values * seen[..., None]).transpose(0, 2, 1), seen[:, None]
+
+    (a, seen_a), (b, seen_b) = sorted_by_ray(0.0), sorted_by_ray(math.pi)
+
+    def by_mirror(left: NDArray, right: NDArray) -> NDArray:
+        """For each k, the sum of left[i] right[k - i]."""
+        spectra = np.fft.rfft(left, 2 * columns) * np.fft.rfft(right, 2 * columns)
+        return np.fft.irfft(spectra.sum((0, 1)), 2 * columns)
+
+    energy = by_mirror(a * a, seen_b) + by_mirror(seen_a, b * b)
+    # A mirror image's slope has the other sign. A sliver of overlap can match by chance.
+    score = -2 * by_mirror(a, b) / np.maximum(energy, 0.2 * energy.max() + 1e-300)
+    peak = int(score[1:-1].argmax()) + 1
+    before, top, after = score[peak - 1 : peak + 2]
+    between = (before - after) / (2 * min(before - 2 * top + after, -1e-12))
+    return _Match(geometry, (peak + float(np.clip(between, -0.5, 0.5))) / 2, float(top))

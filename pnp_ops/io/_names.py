@@ -1,0 +1,119 @@
+"""Finding files whatever the letter case of their names, among whatever else a folder holds."""
+
+import glob
+import re
+import unicodedata
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from itertools import pairwise
+from pathlib import Path
+
+from natsort import natsorted, ns
+
+IMAGE_ENDINGS = (".tif", ".tiff", ".png", ".npy", ".bmp", ".jpg", ".jpeg", ".pgm", ".mha", ".mhd")
+_USUAL_SHARE = 0.7  # of a set's files, for them to say what the set looks like
+
+
+def folded(name: str) -> str:
+    """macOS stores an accent apart from its letter, and Windows ignores case."""
+    return unicodedata.normalize("NFC", name).casefold()
+
+
+def located(folder: Path, name: str) -> Path:
+    """``folder / name``, with each part as it is spelt on disk if it exists in any spelling."""
+    path = folder
+    for part in Path(name.replace("\\", "/")).parts:
+        if not (path / part).exists() and path.is_dir():
+            part = next((p.name for p in path.iterdir() if folded(p.name) == folded(part)), part)
+        path = path / part
+    return path
+
+
+def files_in(folder: Path, *endings: str) -> list[Path]:
+    """With 2 sorted before 10, and without hidden ones. No endings stands for any."""
+    found = (path for path in folder.iterdir() if not path.name.startswith("."))
+    return _sorted([p for p in found if p.name.lower().endswith(endings or "") and p.is_file()])
+
+
+def is_image(path: Path) -> bool:
+    return path.suffix.lower() in IMAGE_ENDINGS and not path.name.startswith(".")
+
+
+def find_images(folder: Path, pattern: str) -> list[Path]:
+    """The images that a name, a folder or a wildcard stands for."""
+    named = located(folder, pattern)
+    if named.is_file():
+        return [named]
+    if named.is_dir():
+        matches = list(named.iterdir())
+    elif named.parent.is_dir() and "[" not in named.name:
+        wildcard = re.escape(folded(named.name)).replace(r"\*", ".*").replace(r"\?", ".")
+        matches = [p for p in named.parent.iterdir() if re.fullmatch(wildcard, folded(p.name))]
+        # Where case does matter, as in P1 beside p1, only the ending may differ in it.
+        start = re.split(r"[*?]", named.name)[0]
+        exact = [p for p in matches if p.name.startswith(start)]
+        twins = len({folded(p.name) for p in matches}) < len(matches)
+        matches = exact if twins else matches
+    else:
+        # Unlike Path.glob, this takes absolute patterns too.
+        found = glob.glob(pattern.replace("\\", "/"), root_dir=folder)  # noqa: PTH207
+        matches = [folder / name for name in found]
+    images = list(filter(is_image, matches))
+    if not images:
+        raise FileNotFoundError(
+            f"No image matches {named}. Check the name; the endings read are "
+            f"{', '.join(IMAGE_ENDINGS)}."
+        )
+    return _sorted(images)
+
+
+def without_strays(images: Sequence[Path]) -> list[Path]:
+    """Of a numbered series, leaves out files with no number, such as a preview."""
+    numbered = [path for path in images if re.search(r"\d", path.stem)]
+    if len(numbered) < max(4, _USUAL_SHARE * len(images)):
+        return list(images)
+    series = _stem_and_number(numbered[len(numbered) // 2])[0].rstrip("_- ")
+    return [path for path in images if re.search(r"\d", path.stem) or folded(path.stem) == series]
+
+
+def series_in(folder: Path, prefix: str, endings: Sequence[str]) -> list[Path]:
+    """The files named ``prefix`` and a number; or, if they were renamed, the longest series."""
+    series: dict[str, dict[int, Path]] = defaultdict(dict)
+    for path in files_in(folder, *endings) if folder.is_dir() else ():
+        stem, number = _stem_and_number(path)
+        rest = folded(path.stem).removeprefix(folded(prefix))
+        if prefix and rest.isdecimal() and rest != folded(path.stem):
+            stem, number = folded(prefix), int(rest)  # the prefix may end in a digit
+        if number is not None and (twin := series[stem].setdefault(number, path)) != path:
+            raise ValueError(f"{twin} and {path.name} have the same number. Keep one of them.")
+    if not series:
+        raise FileNotFoundError(
+            f"{folder} holds no projections: they would be named {prefix}0001{endings[0]} and so "
+            "on. Put them beside their description."
+        )
+    found = series.get(folded(prefix)) or max(series.values(), key=len)
+    return [found[number] for number in sorted(found)]
+
+
+def require_no_gap(files: Sequence[Path], advice: str) -> None:
+    """Where angles are only counted off, one lost file would silently turn every later view."""
+    found = [re.findall(r"\d+", path.stem) for path in files]
+    if len(files) < 4 or not all(found):
+        return
+    steps = [int(b[-1]) - int(a[-1]) for a, b in pairwise(found)]
+    usual, count = Counter(steps).most_common(1)[0]
+    for step, (before, after) in zip(steps, pairwise(files), strict=True):
+        if count >= 0.6 * len(steps) and usual > 0 and step > usual and step % usual == 0:
+            raise ValueError(
+                f"An image seems to be missing between {before.name} and {after.name}. {advice}"
+            )
+
+
+def _stem_and_number(path: Path) -> tuple[str, int | None]:
+    name = folded(path.stem)
+    stem = name.rstrip("0123456789")
+    return stem, None if stem == name else int(name[len(stem) :])
+
+
+def _sorted(paths: Sequence[Path]) -> list[Path]:
+    return natsorted(paths, alg=ns.PATH | ns.IGNORECASE)

@@ -1,0 +1,136 @@
+"""Two ranks on this machine's loopback, against one process."""
+
+import json
+import os
+import signal
+import socket
+import subprocess
+import sys
+import time
+
+import pytest
+import torch
+
+from pnp_ops import distributed
+from pnp_ops.io import read_volume
+from pnp_ops.networks import load_weights
+from tests.distributed import work
+from tests.helpers import relative_error, small
+
+ONE_THREAD = os.environ | {
+    "OMP_NUM_THREADS": "1",
+    "GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0",
+}
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return str(probe.getsockname()[1])
+
+
+def run(ranks, *arguments):
+    launcher = ["-m", "torch.distributed.run", f"--nproc-per-node={ranks}"]
+    launcher += ["--master-addr=127.0.0.1", f"--master-port={free_port()}"]
+    command = [sys.executable, *launcher * (ranks > 1), *map(str, arguments)]
+    return subprocess.run(command, capture_output=True, text=True, env=ONE_THREAD, timeout=400)
+
+
+@pytest.fixture(scope="module")
+def scan(tmp_path_factory):
+    work.write_scan(folder := tmp_path_factory.mktemp("scan"))
+    return folder
+
+
+def test_two_ranks_give_the_result_of_one(scan):
+    for ranks in (1, 2):
+        done = run(ranks, "-m", "tests.distributed.work", scan)
+        assert done.returncode == 0, done.stderr
+    alone, first, second = (torch.load(scan / f"results-{n}.pt") for n in ("1-0", "2-0", "2-1"))
+    errors = {name: relative_error(first[name], wanted) for name, wanted in alone.items()}
+    print(errors)
+    assert {"TV", "LPT", "weights of patches"} < set(errors)
+    assert {name: error for name, error in errors.items() if not error < 1e-4} == {}
+    assert [name for name in first if not torch.equal(first[name], second[name])] == []
+    assert first["decoded"].tolist() == [1] * 120  # each image by one rank alone
+
+
+def test_reconstruct_under_torchrun(scan, tmp_path):
+    flags = ("--views", 21, "--iterations", 12)
+    said = [
+        run(n, "-m", "pnp_ops", "reconstruct", scan, "-o", tmp_path / f"{n}.npy", *flags)
+        for n in (1, 2)
+    ]
+    assert said[1].returncode == 0, said[1].stderr
+    assert said[1].stdout.replace("/2.", "/1.") == said[0].stdout
+    assert said[1].stderr.count("12/12") == said[0].stderr.count("12/12")
+    assert relative_error(*(read_volume(tmp_path / f"{n}.npy")[0] for n in (2, 1))) < 1e-4
+    assert json.loads((tmp_path / "2.npy.json").read_text())["run"]["ranks"] == 2
+
+
+def test_train_under_torchrun(scan, tmp_path):
+    flags = ("--steps", 1, "--scans", 2, "--views", 12, "--bin", 2, "--learning-rate", 1e-4)
+    weights = []
+    for ranks in (1, 2):
+        path = tmp_path / f"{ranks}.safetensors"
+        done = run(ranks, "-m", "pnp_ops", "train", "unet", scan, "-o", path, *flags)
+        assert done.stdout.count("Wrote") == 1, done.stderr
+        weights.append(torch.cat([w.flatten() for w in load_weights(path).parameters()]))
+    assert relative_error(*weights) < 1e-4
+    assert len(list(tmp_path.iterdir())) == 2
+
+
+@pytest.fixture
+def pair():
+    """Starts two ranks by hand, as on two machines, where no launcher ends the survivor."""
+    started = []
+
+    def start(*arguments):
+        meeting = {"WORLD_SIZE": "2", "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": free_port()}
+        for rank in "01":
+            command = [sys.executable, "-m", "pnp_ops", "reconstruct", *map(str, arguments)]
+            environment = ONE_THREAD | meeting | {"RANK": rank}
+            started.append(
+                subprocess.Popen(command, stderr=subprocess.PIPE, text=True, env=environment)
+            )
+        return started
+
+    yield start
+    for process in started:
+        process.kill()
+        process.communicate()
+
+
+def test_when_a_rank_dies_the_other_stops_with_an_error(scan, tmp_path, pair):
+    flags = ("--iterations", 100000, "--checkpoint-every", 0.01)
+    leader, other = pair(scan, "-o", tmp_path / "x.npy", *flags)
+    while not (tmp_path / "x.npy.checkpoint.safetensors").exists():
+        assert leader.poll() is None, leader.stderr.read()
+        time.sleep(0.02)
+    other.send_signal(signal.SIGKILL)
+    assert "Another rank has stopped" in leader.communicate(timeout=60)[1]
+    assert leader.returncode == 1
+    assert not (tmp_path / "x.npy").exists()
+
+
+def test_an_error_that_one_rank_alone_meets_is_shown(tmp_path, pair):
+    work.write_scan(tmp_path)
+    (damaged := tmp_path / "p5.tif").write_bytes(damaged.read_bytes()[:600])
+    leader, other = pair(tmp_path, "-o", tmp_path / "x.npy")
+    assert "On rank 1" in (said := other.communicate(timeout=90)[1])
+    assert "p5.tif" in said
+    assert leader.wait(timeout=60) == other.returncode == 1
+
+
+def test_alone_is_rank_0_of_1_and_shards_refuse_what_needs_all_views():
+    with distributed.join("cpu") as ranks:
+        assert (ranks.leads, ranks.size) == (True, 1)
+    shard = small("cone").shard(distributed.Ranks(1, 3))
+    y = shard.A(x := torch.rand(1, 1, 5, 8, 9))
+    assert torch.equal(y, small("cone").A(x)[:, :, 1::3])
+    with pytest.raises(ValueError, match="all views"):
+        shard.A_dagger(y)
+    with pytest.raises(RuntimeError, match="inside 'with join"):
+        shard.A_adjoint(y)
+    with pytest.raises(ValueError, match="11 ranks cannot share 10 views"):
+        small("cone").shard(distributed.Ranks(0, 11))
