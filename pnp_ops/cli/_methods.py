@@ -1,11 +1,12 @@
 """The methods that ``--method`` names."""
 
+import time
 from collections.abc import Mapping
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from pnp_ops.cli._console import progress_bar
+from pnp_ops.cli._console import progress_bar, say
 
 if TYPE_CHECKING:
     from deepinv.physics import LinearPhysics
@@ -39,6 +40,7 @@ class Method(StrEnum):
     OSEM_UNET = "osem-unet"
 
 
+_TIMED, _LONG = 10, 300  # iterations that predict a run's length, and seconds worth a word
 WITHOUT_STOPPING_RULE = ("fdk", "fbp", "unet", "indi", "ured", "osem", "mlem", "osem-unet")
 _RESOLVENTS = {
     "deq": "DEQPrior",
@@ -132,13 +134,23 @@ def run(
     title: str,
     checkpoint: "Checkpoint | None" = None,
 ) -> "Result":
-    with progress_bar(title, algorithm._most_iterations(physics) or None) as advance:
-        return algorithm.solve(
-            y,
-            physics,
-            callback=lambda step, _, record: advance(step + 1, _status(record)),
-            checkpoint=checkpoint,
-        )
+    total = algorithm._most_iterations(physics)
+    ends: list[float] = []
+
+    def report(step: int, x: "Tensor", record: Mapping[str, float]) -> None:
+        advance(step + 1, _status(record))
+        ends.append(time.monotonic())
+        if (
+            len(ends) == _TIMED + 1
+            and (left := (total - step) * (ends[-1] - ends[0]) / _TIMED) > _LONG
+        ):
+            say(
+                f"Up to about {left / 60:.0f} minutes to go. For a first look, --bin 2 is some ten "
+                "times quicker."
+            )
+
+    with progress_bar(title, total or None) as advance:
+        return algorithm.solve(y, physics, callback=report, checkpoint=checkpoint)
 
 
 def demonstrate(method: Method, scan: "Scan | PETScan", folder: Path) -> "Tensor":

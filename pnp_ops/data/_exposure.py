@@ -9,7 +9,8 @@ from torch import Tensor
 from pnp_ops._blur import gaussian_filtered
 from pnp_ops._checks import require_positive
 from pnp_ops._modules import shallow_copy
-from pnp_ops.data._fdg import _FINER, EmissionPhantom
+from pnp_ops.data._fdg import EmissionPhantom
+from pnp_ops.data._simulation import FINE
 from pnp_ops.geometry import PETScanner
 from pnp_ops.physics import PET
 
@@ -79,7 +80,7 @@ def expose(
     grid = phantom.grid
     pairs = scanner.crystal_pairs() if grid.ndim == 3 else scanner.crystal_pairs().amax(2)
     physics = PET(grid, scanner, psf_fwhm, phantom.mu)
-    fine = PET(grid.refined(_FINER), scanner, psf_fwhm)
+    fine = PET(grid.refined(FINE), scanner, psf_fwhm)
     fine.attenuation = physics.attenuation
     attenuated = fine.A(phantom._activity[None, None])
     if not (total := float((attenuated * pairs).sum())) > 0:

@@ -11,6 +11,7 @@ from torch.nn import functional
 
 from pnp_ops._checks import require_choice, require_positive
 from pnp_ops.data._heads import BRAIN, TISSUES, Head, within
+from pnp_ops.data._simulation import FINE, coarsened
 from pnp_ops.geometry import Grid, PETScanner
 
 # Relative to the cortex.
@@ -30,13 +31,11 @@ _UPTAKE = {
 }
 _OTHER_TISSUE = 0.1
 _MU_WATER, _MU_BONE = 0.0096, 0.0143  # 1/mm at 511 keV
-_FINER = 2
 _FRONTAL = 30.0  # mm ahead of the brain's middle
 
 
 def _averaged(fine: Tensor) -> Tensor:
-    pool = functional.avg_pool3d if fine.ndim == 3 else functional.avg_pool2d
-    return pool(fine.float()[None, None], _FINER)
+    return coarsened(fine.float()[None, None])
 
 
 @dataclass(frozen=True)
@@ -74,7 +73,7 @@ class EmissionPhantom:
 
         ``center`` is (z, y, x) or (y, x), and like ``diameter`` in mm.
         """
-        axes = torch.meshgrid(*self.grid.refined(_FINER).coordinates(), indexing="ij")
+        axes = torch.meshgrid(*self.grid.refined(FINE).coordinates(), indexing="ij")
         distance = (torch.stack(axes, -1) - torch.tensor(center)).norm(dim=-1)
         ball = distance < require_positive(diameter, "diameter") / 2
         if not (voxels := _averaged(ball) > 0.5).any():
@@ -105,7 +104,7 @@ def fdg_phantom(
         zoom: The head's size over its true one.
     """
     random = torch.Generator().manual_seed(seed)
-    fine = grid.refined(_FINER)
+    fine = grid.refined(FINE)
     z, y, x = (
         axis.float() / require_positive(zoom, "zoom") for axis in fine._in_3d().coordinates()
     )
@@ -157,5 +156,5 @@ def phantom_of(activity: Tensor, grid: Grid, mu: Tensor | None = None) -> Emissi
             f"The μ-map has shape {tuple(mu.shape[2:])}, but the activity {grid.shape}. "
             "Resample it."
         )
-    fine = [functional.interpolate(v, scale_factor=_FINER)[0, 0] for v in (activity, mu)]
+    fine = [functional.interpolate(v, scale_factor=FINE)[0, 0] for v in (activity, mu)]
     return EmissionPhantom(grid, fine[0], fine[1], torch.zeros(fine[0].shape, dtype=torch.int16))

@@ -9,6 +9,7 @@ from pnp_ops._files import PathLike, atomic_path
 from pnp_ops.geometry import Grid
 
 _PANEL_INCHES = 4.0
+_THIN = 0.02  # height over width, below which a side view would be a line
 
 
 def _densest_spot(x: Tensor) -> list[int]:
@@ -41,8 +42,8 @@ def save_slices(
         grid: Gives the axes in mm.
         quantity: The label of the grey scale.
     """
-    cuts = [0] if grid.ndim == 2 else [0, 1, 2]
     box = grid._in_3d()
+    cuts = [0] if grid.ndim == 2 or box.size[0] < _THIN * box.size[2] else [0, 1, 2]
     spot = _densest_spot(next(iter(volumes.values())).detach().reshape(box.shape))
     planes = [
         [x.detach().reshape(box.shape).select(cut, spot[cut]).cpu().numpy() for cut in cuts]

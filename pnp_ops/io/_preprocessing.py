@@ -31,6 +31,8 @@ def dead_pixels(mean: Tensor, spread: Tensor, flat: Tensor | None) -> Tensor:
     """Pixels that hardly respond, or are stuck, by their mean and spread over the views."""
     usual = _local_median(mean, (5, 5))
     stuck = (spread < 0.05 * _local_median(spread, (5, 5))) & ((mean - usual).abs() > 0.1 * usual)
+    air = usual.max() if flat is None else flat
+    stuck &= (mean - air).abs() > 0.03 * air  # air beside a shadow is as steady, and as unlike it
     if flat is None:
         # Relative to neighbours that get plenty of light, so that a deep shadow is not mistaken.
         return stuck | ((mean < 0.02 * usual) & (usual > 0.05 * usual.max()))

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
 from pnp_ops.geometry import ConeGeometry, FanGeometry, Grid, ParallelGeometry
+from pnp_ops.physics import Radon
 from pnp_ops.physics._factory import physics_for
 from tests.helpers import dot_error, noise_for, relative_error, turn
 
@@ -116,3 +117,13 @@ def test_agreement_holds_at_scanner_size(instruction_set):
     x = noise_for(native)[0]
     assert relative_error(native.A(x), reference.A(x.double())) < 1e-4
     assert dot_error(native) < 1e-5
+
+
+@pytest.mark.parametrize("shift", [0, 0.3])
+def test_a_thin_parallel_stack_is_the_same_as_a_batch_of_images_or_not(shift):
+    grid = Grid((3, 14, 17), (1.5, 1.0, 0.8), (2, 1, -1))
+    geometry = ParallelGeometry.circular(turn(9, 180), (3, 25), (1.5, 0.9), (2 + shift, 1))
+    ours, reference = (Radon(grid, geometry, backend=name) for name in ("auto", "torch"))
+    x, y = noise_for(ours, 2)
+    assert relative_error(ours.A(x), reference.A(x)) < 1e-5
+    assert relative_error(ours.A_adjoint(y), reference.A_adjoint(y)) < 1e-5

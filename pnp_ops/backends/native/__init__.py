@@ -1,7 +1,7 @@
 """Joseph's method in vectorised C++, for float32 on the CPU."""
 
 import importlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from types import ModuleType
 
@@ -10,9 +10,11 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from pnp_ops.backends._interface import AnyLayout, Capabilities, Layout, LineLayout
+from pnp_ops.geometry import Grid
 
 # In 2D the bins become the rows, along which the vectors run. The swap is its own inverse.
 _ROWS_FOR_COLUMNS = [0, 2, 1, 3, 5, 4]
+_FEW_ROWS = 8  # with no more, vectors along the rows are mostly empty
 
 
 @cache
@@ -32,17 +34,47 @@ def _array(tensor: Tensor) -> NDArray:
     return tensor.detach().resolve_neg().contiguous().numpy()
 
 
+def _as_images(frames: Tensor, layout: AnyLayout) -> tuple[Tensor, Layout] | None:
+    """The 2D scan of which a thin stack is a batch, if each row sees one slice and no other."""
+    grid = layout.grid
+    if not isinstance(layout, Layout) or not layout.parallel or layout.flat:
+        return None
+    if not grid.shape[0] == layout.rows <= _FEW_ROWS or frames[:, 3, :2].any():
+        return None
+    if (
+        frames[..., 2] - frames.new_tensor([0, grid.center[0], 0, grid.spacing[0]])
+    ).abs().max() > 1e-9 * grid.spacing[0]:
+        return None
+    plane, frames = Grid(grid.shape[1:], grid.spacing[1:], grid.center[1:]), frames.clone()
+    frames[..., 2] = frames.new_tensor([0, 0, 0, 1])
+    return frames, replace(layout, grid=plane._in_3d(), rows=1, flat=True)
+
+
 @dataclass(frozen=True)
 class NativeBackend:
     instruction_set: str
     capabilities = Capabilities("native")
 
     def project(self, volumes: Tensor, frames: Tensor, layout: AnyLayout) -> Tensor:
+        if images := _as_images(frames, layout):
+            sinograms = self.project(volumes.flatten(0, 1)[:, None], *images)[:, :, 0]
+            return (
+                sinograms.unflatten(0, volumes.shape[:2])
+                .transpose(1, 2)
+                .clone(memory_format=torch.contiguous_format)
+            )
         projections = volumes.new_empty(len(volumes), len(frames), layout.rows, layout.columns)
         _extension().project(*self._arguments(volumes, projections, frames, layout))
         return projections
 
     def backproject(self, projections: Tensor, frames: Tensor, layout: AnyLayout) -> Tensor:
+        if images := _as_images(frames, layout):
+            sinograms = projections.transpose(1, 2).flatten(0, 1)[:, :, None]
+            return (
+                self.backproject(sinograms, *images)
+                .view(len(projections), *layout.grid.shape)
+                .clone()
+            )
         volumes = projections.new_empty(len(projections), *layout.grid.shape)
         _extension().backproject(*self._arguments(volumes, projections, frames, layout))
         return volumes
