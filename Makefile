@@ -3,23 +3,28 @@ BIN := .venv/bin
 NATIVE := $(wildcard pnp_ops/backends/native/*.cpp pnp_ops/backends/native/*.hpp)
 BUILD_INPUTS := pyproject.toml CMakeLists.txt $(NATIVE)
 
-.PHONY: demo test lint format
+.PHONY: demo test lint format docs
 
 demo: .venv/installed
 	$(BIN)/pnp-ops demo
 
 test: .venv/installed-dev
-	$(BIN)/pytest -q
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q --numprocesses auto --maxprocesses 4 --dist loadfile
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports
 	$(BIN)/clang-format --dry-run --Werror $(NATIVE)
 
 format: .venv/installed-dev
 	$(BIN)/ruff format .
 	$(BIN)/clang-format -i $(NATIVE)
+
+docs: .venv/installed-dev
+	$(BIN)/python scripts/api_reference.py
+	$(BIN)/python scripts/draw_frame.py
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv
