@@ -8,7 +8,3 @@ def launched_ranks() -> int:
     if not all(name in os.environ for name in ("RANK", "WORLD_SIZE", "MASTER_ADDR")):
         return 1
     return int(os.environ["WORLD_SIZE"])
-
-
-def launched_rank() -> int:
-    return int(os.environ["RANK"]) if launched_ranks() > 1 else 0

@@ -9,7 +9,7 @@ from deepinv.physics import LinearPhysics
 from torch import Tensor
 
 from pnp_ops._checks import require_count, require_finite, require_non_negative
-from pnp_ops._devices import require_memory
+from pnp_ops._devices import free_bytes, require_memory
 from pnp_ops.algorithms._calibration_report import Calibration
 from pnp_ops.algorithms._checkpoints import Checkpoint, FileKeeper, Keeper
 from pnp_ops.algorithms._long_object import Extension
@@ -112,16 +112,18 @@ class Algorithm(Reconstructor):
     def _require_memory(
         self, physics: LinearPhysics, device: torch.device, items: float = 1, besides: float = 0
     ) -> None:
-        if needed := self.memory_needed(physics):
-            processes = ranks_of(physics)._on_this_machine if device.type == "cpu" else 1
-            size = " × ".join(map(str, physics.grid.shape))
-            require_memory(
-                processes * (items * needed + besides),
-                device,
-                f"{type(self).__name__} on {size} voxels"
-                + f", in {processes} ranks," * (processes > 1),
-                "Bin the scan (--bin 2 takes an eighth), or use a smaller grid.",
-            )
+        if not (each := self.memory_needed(physics)):
+            return
+        processes = ranks_of(physics)._on_this_machine if device.type == "cpu" else 1
+        needed, grid = processes * (items * each + besides), physics.grid
+        work = f"{type(self).__name__} on {' × '.join(map(str, grid.shape))} voxels"
+        factor = math.ceil((needed / max(free_bytes(device), 1)) ** (1 / grid.ndim))
+        require_memory(
+            needed,
+            device,
+            work + f", in {processes} ranks," * (processes > 1),
+            f"Use a smaller grid, or bin the scan: --bin {factor}, if it is not binned yet.",
+        )
 
     def _solve(
         self,

@@ -4,11 +4,11 @@ from typing import TYPE_CHECKING
 
 from pnp_ops.cli import _pet
 from pnp_ops.cli._console import say
-from pnp_ops.cli._scans import ScanPath, offering_a_template
+from pnp_ops.cli._scans import ScanPath, announce_reading, offering_a_template
 
 if TYPE_CHECKING:
-    from pnp_ops.geometry import Geometry
     from pnp_ops.io import Scan
+    from pnp_ops.io._raw_scan import RawScan
 
 _MOST_READINGS = 1 << 27
 
@@ -19,30 +19,14 @@ def _times(values: Iterable[float]) -> str:
 
 def inspect(scan: ScanPath) -> None:
     """Show how a scan is read: its geometry, its corrections and the volume it gives."""
-    from pnp_ops.algorithms import FBP, LPT, TV
-    from pnp_ops.distributed import Ranks
     from pnp_ops.io._formats import scan_file
     from pnp_ops.io._raw_scan import RawScan
     from pnp_ops.io._reading import naming, open_scan
-    from pnp_ops.io._selection import Selection
 
     with offering_a_template(), naming(file := scan_file(scan)):
         if isinstance(stored := open_scan(file), RawScan):
-            # A large scan is judged by some of its views.
-            _, rows, columns = stored.frames.shape
-            whole = Selection(stored, None, 1, Ranks(), find_axis=True)
-            views = min(len(whole.used), max(8, _MOST_READINGS // (rows * columns)))
-            part = Selection(stored, views, 1, Ranks(), find_axis=True)
-            data = part.read()
-            whole.geometry = part.geometry
-            outline, notes = whole.outline(), data.notes
-            facts, grid = _x_ray_facts(data, outline.geometry), data.grid
-            physics, held = outline.physics(), 4 * outline.y.numel()
-            needs = (
-                f"{name} {(held + method.memory_needed(physics)) / 1e9:.2g}"
-                for name, method in (("fdk", FBP()), ("tv", TV()), ("lpt", LPT()))
-            )
-            facts["Memory in GB"] = ", ".join(needs)
+            sample, whole = _sample_and_outline(stored)
+            facts, grid, notes = _x_ray_facts(sample, whole), whole.grid, sample.notes
         else:
             counts = stored.scan()
             facts, grid, notes = _pet.facts(counts), counts.grid, counts.notes
@@ -55,11 +39,26 @@ def inspect(scan: ScanPath) -> None:
         say(f"{name:<16}{fact}")
 
 
-def _x_ray_facts(data: "Scan", geometry: "Geometry") -> dict[str, str]:
+def _sample_and_outline(stored: "RawScan") -> tuple["Scan", "Scan"]:
+    """A large scan is judged by some of its views."""
+    from pnp_ops.distributed import Ranks
+    from pnp_ops.io._selection import Selection
+
+    announce_reading(*stored.frames.shape)
+    whole = Selection(stored, None, 1, Ranks(), find_axis=True)
+    views = min(len(whole.used), max(8, _MOST_READINGS // math.prod(stored.frames.shape[1:])))
+    part = Selection(stored, views, 1, Ranks(), find_axis=True)
+    sample = part.read()
+    whole.geometry = part.geometry
+    return sample, whole.outline()
+
+
+def _x_ray_facts(data: "Scan", whole: "Scan") -> dict[str, str]:
+    from pnp_ops.algorithms import FBP, LPT, TV
     from pnp_ops.algorithms._long_object import Extension
     from pnp_ops.algorithms._scales import noise_level
 
-    grid, y = data.grid, data.y
+    geometry, grid, y = whole.geometry, whole.grid, data.y
     angles = geometry.angles_deg
     extension = Extension.needed(y, data.physics(), None)
     pitch = geometry._frames[0, 2:].norm(dim=1).tolist()[: grid.ndim - 1][::-1]
@@ -75,4 +74,8 @@ def _x_ray_facts(data: "Scan", geometry: "Geometry") -> dict[str, str]:
             f"iterative methods work with {extension.below} more slices below and "
             f"{extension.above} above"
         )
+    facts["Memory in GB"] = ", ".join(
+        f"{name} {(whole.y.nbytes + method.memory_needed(whole.physics())) / 1e9:.2g}"
+        for name, method in (("fdk", FBP()), ("tv", TV()), ("lpt", LPT()))
+    )
     return facts

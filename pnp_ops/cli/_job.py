@@ -14,6 +14,7 @@ from pnp_ops.cli._console import say
 from pnp_ops.cli._methods import Method
 from pnp_ops.cli._outputs import Outputs
 from pnp_ops.cli._record import write_record
+from pnp_ops.cli._scans import announce_reading
 from pnp_ops.distributed import Ranks
 from pnp_ops.evaluation import save_slices
 from pnp_ops.io import PETScan, Scan, write_volume
@@ -142,7 +143,8 @@ class Job:
         self.selection = Selection(stored, asked.views, asked.binning, self.ranks, find_axis)
         outline = self.selection.outline()
         physics = outline.physics(backend=asked.backend)
-        self.algorithm._require_memory(physics, self.ranks.device, besides=4 * outline.y.numel())
+        self.algorithm._require_memory(physics, self.ranks.device, besides=outline.y.nbytes)
+        announce_reading(*stored.frames.shape)
         return self.selection.read()
 
     def _checkpoint(self) -> Checkpoint:

@@ -7,9 +7,17 @@ from typing import Annotated
 
 from typer import Argument
 
+from pnp_ops.cli._console import say
+
 ScanPath = Annotated[
     Path, Argument(help="A scanner's own file or folder, a scan.toml, or a PET header.")
 ]
+_MANY_PIXELS = 1 << 29
+
+
+def announce_reading(views: int, rows: int, columns: int) -> None:
+    if views * rows * columns > _MANY_PIXELS:
+        say(f"Reading {views:,} images of {rows} × {columns} pixels, which can take minutes.")
 
 
 @contextmanager

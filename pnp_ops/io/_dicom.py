@@ -11,7 +11,7 @@ from scipy import ndimage
 
 from pnp_ops.io._frames import reading
 from pnp_ops.io._limits import require_plausible
-from pnp_ops.io._names import files_in
+from pnp_ops.io._names import IMAGE_ENDINGS, files_in
 
 _REGULAR = 0.02  # of a voxel: positions are rounded in the files
 
@@ -24,9 +24,11 @@ def is_dicom(path: Path) -> bool:
 
 
 def dicom_files(folder: Path) -> list[Path]:
-    """In the folder, or else in the only one inside it that has any."""
+    """In the folder, or if that has no images at all, in the only one inside it that has any."""
     if found := [p for p in files_in(folder) if p.name.upper() != "DICOMDIR" and is_dicom(p)]:
         return found
+    if files_in(folder, *IMAGE_ENDINGS):
+        return []
     inside = [files for path in folder.iterdir() if path.is_dir() and (files := dicom_files(path))]
     return inside[0] if len(inside) == 1 else []
 

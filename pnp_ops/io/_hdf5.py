@@ -51,8 +51,7 @@ def _data_exchange(path: Path, file: h5py.File) -> RawScan:
     detector = "measurement/instrument/detector/actual_pixel_size_"
     objective = "measurement/instrument/objective/resolution"
     pixel = [
-        _length(path, file, detector + axis, "m") or _length(path, file, objective, "um")
-        for axis in "yx"
+        _length(path, file, detector + axis) or _length(path, file, objective) for axis in "yx"
     ]
     return _scan(path, frames, flats, darks, angles, pixel, notes)
 
@@ -76,14 +75,13 @@ def _nxtomo(path: Path, entry: h5py.Group) -> RawScan:
     if not views or "sample/rotation_angle" not in entry:
         raise ValueError(f"{path} lacks projections, or their sample/rotation_angle.")
     angles = _degrees(path, entry["sample/rotation_angle"], len(frames), views)
-    pixel = [_length(path, detector, f"{axis}_pixel_size", "m") for axis in "yx"]
+    pixel = [_length(path, detector, f"{axis}_pixel_size") for axis in "yx"]
     source, behind = (
-        abs(_length(path, entry, f"instrument/{part}/distance", "m"))
-        for part in ("source", "detector")
+        abs(_length(path, entry, f"instrument/{part}/distance")) for part in ("source", "detector")
     )
     cone = source > 0 and source + behind > _LEAST_MAGNIFICATION * source and all(pixel)
     if not cone:
-        at_sample = [_length(path, entry, f"sample/{axis}_pixel_size", "m") for axis in "yx"]
+        at_sample = [_length(path, entry, f"sample/{axis}_pixel_size") for axis in "yx"]
         pixel = at_sample if any(at_sample) else pixel
     return _scan(
         path,
@@ -155,15 +153,18 @@ def _degrees(path: Path, values: h5py.Dataset, count: int, views: Any = slice(No
     return np.rad2deg(angles) if unit.lower().startswith("rad") else angles
 
 
-def _length(path: Path, group: h5py.Group, name: str, usual_unit: str) -> float:
+def _length(path: Path, group: h5py.Group, name: str) -> float:
     """In mm; 0 if it is not stored."""
     if name not in group or group[name].dtype.kind not in "iuf" or not group[name].size:
         return 0.0
     stored = group[name]
+    value = float(np.nan_to_num(stored[(0,) * stored.ndim]))
+    # The standards say metres, but many beamlines give a pixel's size in µm with no unit.
+    usual_unit = "m" if name.endswith("distance") or value < 1e-3 else "um"
     unit = _text(stored.attrs.get("units", stored.attrs.get("unit", usual_unit)))
     if (scale := millimetres(unit)) is None:
         raise ValueError(f"{path}: {stored.name} is in {unit!r}, which is not a known length.")
-    return float(np.nan_to_num(stored[(0,) * stored.ndim])) * scale
+    return value * scale
 
 
 def _text(value: Any) -> str:

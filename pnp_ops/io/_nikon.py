@@ -89,9 +89,7 @@ def _listed_angles(path: Path, views: int) -> NDArray:
     """Lines of a view's number and its angle, under a heading that may hold numbers of its own."""
     rows: list[tuple[float, float]] = []
     for number, line in enumerate(read_text(path).split("\n"), 1):
-        fields = re.split(r"[\s:;]+", line.replace('"', "").strip())
-        fields = fields[0].split(",") if len(fields) == 1 else [f.rstrip(",") for f in fields]
-        view, angle = (as_number(field) for field in [*fields, ""][:2])
+        view, angle = (as_number(field) for field in [*_cells(line), ""][:2])
         follows = bool(rows) and view == rows[-1][0] + 1 and angle is not None
         if len(rows) > 1 and line.strip() and not follows:
             raise ValueError(
@@ -105,3 +103,12 @@ def _listed_angles(path: Path, views: int) -> NDArray:
     if len(rows) not in (views, views + 1):
         raise ValueError(f"{path} lists {len(rows)} angles, but the scan has {views} projections.")
     return np.unwrap([angle for _, angle in rows[:views]], period=360)
+
+
+def _cells(line: str) -> list[str]:
+    """An empty cell stays, or the time in the next would pass for an angle."""
+    line = line.replace('"', "").strip()
+    for separator in (r":\s*", "\t", ";", r",\s+", r"\s+", ","):
+        if as_number((cells := re.split(separator, line))[0]) is not None and len(cells) > 1:
+            return [cells[0], *cells[1].split()[:1]]
+    return [line]

@@ -52,7 +52,7 @@ class Selection:
             raise ValueError(
                 f"{ranks.size} ranks cannot share {len(self.used)} views. Start fewer."
             )
-        needed = 4 * outline.y.numel() * ranks._on_this_machine
+        needed = outline.y.nbytes * ranks._on_this_machine
         require_memory(needed, torch.device("cpu"), "The scan", "Bin it, or use fewer views.")
         total, rings = len(raw.frames), raw.suppress_rings
         rings = raw.intensity and total >= _VIEWS_FOR_RINGS if rings is None else rings

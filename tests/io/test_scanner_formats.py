@@ -56,9 +56,10 @@ def test_nikon_with_measured_angles(tmp_path, name, heading, line):
     lines = [line(view, angle) for view, angle in enumerate([*angles, 360], 1)]
     (tmp_path / name).write_text(heading + "".join(lines))
     assert mismatch(read_scan(tmp_path)) < 1e-4
-    (tmp_path / name).write_text(heading + "".join(lines[:4] + lines[5:]))
-    with pytest.raises(ValueError, match="is not view 5 and its angle"):
-        read_scan(tmp_path)
+    for fifth in ("", "5\t\t2.5\n"):
+        (tmp_path / name).write_text(heading + "".join([*lines[:4], fifth, *lines[5:]]))
+        with pytest.raises(ValueError, match="is not view 5 and its angle"):
+            read_scan(tmp_path)
 
 
 def test_an_axis_and_a_direction_that_the_header_has_wrong_are_found(tmp_path):
