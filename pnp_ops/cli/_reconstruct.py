@@ -38,7 +38,7 @@ def reconstruct(
     ] = False,
     parameters: Annotated[
         str | None,
-        Option(help="What to calibrate. By default axis_offset,detector_roll_deg,angles_deg."),
+        Option(help="What to calibrate. By default axis_offset, detector_roll_deg, angles_deg."),
     ] = None,
     geometry: Annotated[
         Path | None, Option(help="The vectors that --calibrate wrote, in place of the scan's own.")
