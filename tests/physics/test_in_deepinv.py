@@ -45,11 +45,13 @@ def test_the_trainer_improves_an_unfolded_model(kind, name, tmp_path):
         unfold=True,
     )
     before = relative_error(model(physics.A(images), physics), images)
+    dataset = dinv.datasets.TensorDataset(x=images, use_dict_output=True)
     dinv.Trainer(
         model=model,
         physics=physics,
         optimizer=torch.optim.Adam(model.parameters(), 1e-2),
-        train_dataloader=torch.utils.data.DataLoader(dinv.datasets.TensorDataset(x=images), 2),
+        train_dataloader=torch.utils.data.DataLoader(dataset, 2),
+        non_blocking_transfers=False,
         online_measurements=True,
         epochs=10,
         device="cpu",
