@@ -71,7 +71,6 @@ def test_astra_transposes_alike(backend):
         assert relative_error(physics.A_adjoint(y)[0, 0], transpose(y[0, 0].numpy()).copy()) < 0.01
 
 
-@pytest.mark.filterwarnings("ignore:builtin type")
 @pytest.mark.parametrize("roll", [0, 1])
 def test_rtk_reconstructs_alike(roll):
     pytest.importorskip("itk")
